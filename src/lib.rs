@@ -1,0 +1,3 @@
+//! A real-time media filesystem.
+
+pub mod units;
