@@ -1,3 +1,5 @@
-//! A real-time media filesystem.
-
+mod catalog;
+mod disk;
+mod layout;
+mod schedule;
 pub mod units;

@@ -1,0 +1,91 @@
+//! The free stretches of one disk.
+
+use crate::layout::span;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+/// Invariant: stretches neither overlap nor touch, and both indexes hold the same ones.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct FreeList {
+    ends: BTreeMap<u64, u64>,
+    by_len: BTreeSet<(u64, u64)>,
+    total: u64,
+}
+
+impl FreeList {
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
+    pub fn longest(&self) -> u64 {
+        self.by_len.last().map_or(0, |(len, _)| *len)
+    }
+
+    /// How much is free from `position` on, without a break.
+    pub fn free_from(&self, position: u64) -> u64 {
+        self.ends.range(..=position).next_back().map_or(0, |(_, end)| end.saturating_sub(position))
+    }
+
+    /// The start of the shortest stretch that holds `len` bytes.
+    pub fn best_fit(&self, len: u64) -> Option<u64> {
+        self.by_len.range((len, 0)..).next().map(|(_, start)| *start)
+    }
+
+    /// Takes `range` if all of it is free.
+    pub fn take(&mut self, range: &Range<u64>) -> bool {
+        let around = self.ends.range(..=range.start).next_back().filter(|(_, end)| **end >= range.end);
+        let Some((&start, &end)) = around else { return false };
+        self.remove(start..end);
+        self.insert(start..range.start);
+        self.insert(range.end..end);
+        true
+    }
+
+    pub fn give(&mut self, mut range: Range<u64>) {
+        if range.is_empty() {
+            return;
+        }
+        if let Some((&start, &end)) = self.ends.range(..range.end).next_back().filter(|(_, end)| **end >= range.start) {
+            assert_eq!(end, range.start, "space was freed twice");
+            self.remove(start..end);
+            range.start = start;
+        }
+        if let Some(&end) = self.ends.get(&range.end) {
+            self.remove(range.end..end);
+            range.end = end;
+        }
+        self.insert(range);
+    }
+
+    fn insert(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.ends.insert(range.start, range.end);
+            self.by_len.insert((span(&range), range.start));
+            self.total += span(&range);
+        }
+    }
+
+    fn remove(&mut self, range: Range<u64>) {
+        self.ends.remove(&range.start);
+        self.by_len.remove(&(span(&range), range.start));
+        self.total -= span(&range);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_given_back_in_any_order_merges_again() {
+        let mut list = FreeList::default();
+        list.give(0..1000);
+        let whole = list.clone();
+        let mut pieces: Vec<_> = (0..100).map(|i| i * 10..i * 10 + 10).collect();
+        assert!(pieces.iter().all(|piece| list.take(piece)));
+        assert!(!list.take(&(5..6)) && list.best_fit(1).is_none());
+        fastrand::Rng::with_seed(3).shuffle(&mut pieces);
+        pieces.into_iter().for_each(|piece| list.give(piece));
+        assert_eq!(list, whole);
+    }
+}

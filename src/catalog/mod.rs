@@ -1,0 +1,228 @@
+//! Names, inodes, extent maps, free space and the log that keeps them.
+//!
+//! The catalog changes only through [`Catalog::apply`], live and in replay alike, so what was logged
+//! rebuilds exactly what was held. Free space and link counts are never stored: they are derived.
+
+mod assemble;
+mod extents;
+mod free;
+mod inode;
+mod load;
+pub mod log;
+mod names;
+mod record;
+mod space;
+pub mod superblock;
+
+pub use assemble::{Assembly, AssemblyError, assemble};
+pub use extents::{ExtentMap, Rows};
+pub use inode::{Body, Folder, Inode, SharedMap};
+pub use load::{LoadError, Loaded, Salvage, load};
+pub use names::{LONGEST_NAME, NameError, Rename};
+pub use record::{Attrs, Backing, Clip, Ino, Kind, Name, Record, Timestamp};
+pub use space::{Plot, Request, Space};
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+pub const LARGEST_FILE: u64 = i64::MAX as u64;
+
+/// A record that cannot follow the ones before it.
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+#[error("{0}")]
+pub struct Inconsistent(&'static str);
+
+/// What has changed since the last commit.
+#[derive(Default)]
+pub struct Changes {
+    /// Encoded, end to end.
+    pub records: Vec<u8>,
+    /// Rows that become free once the records are durable, and no sooner: until then a crash brings
+    /// back the extents that refer to them.
+    pub released: Vec<Rows>,
+}
+
+#[derive(Default)]
+pub struct Catalog {
+    inodes: BTreeMap<Ino, Box<Inode>>,
+    next_ino: u64,
+    reserved: u64,
+    changes: Changes,
+}
+
+impl Catalog {
+    pub fn with_root(uid: u32, gid: u32) -> Self {
+        let mut catalog = Self::default();
+        catalog.record(Record::Inode { ino: Ino::ROOT, attrs: Attrs::new(Kind::Folder, 0o755, uid, gid) });
+        catalog
+    }
+
+    pub fn inode(&self, ino: Ino) -> Option<&Inode> {
+        self.inodes.get(&ino).map(Box::as_ref)
+    }
+
+    pub fn inode_count(&self) -> u64 {
+        self.inodes.len() as u64
+    }
+
+    /// The regular files numbered `first` and up.
+    pub fn files(&self, first: u64) -> impl Iterator<Item = (Ino, &Inode, &SharedMap)> {
+        self.inodes.range(Ino(first)..).filter_map(|(ino, inode)| Some((*ino, &**inode, inode.map()?)))
+    }
+
+    /// Bytes that `fallocate` has set aside in all files.
+    pub fn reserved(&self) -> u64 {
+        self.reserved
+    }
+
+    pub fn changes(&self) -> &Changes {
+        &self.changes
+    }
+
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// Makes a change that the caller has checked, and logs it.
+    pub fn record(&mut self, record: Record) {
+        if let Err(error) = self.apply(&record) {
+            panic!("{error}: {record:?}");
+        }
+        log::encode(&record, &mut self.changes.records);
+    }
+
+    /// Changes an inode's attributes, if it still exists.
+    pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Attrs)) {
+        let Some(old) = self.inode(ino).map(|inode| inode.attrs) else { return };
+        let mut attrs = old;
+        change(&mut attrs);
+        if attrs != old {
+            self.record(Record::Inode { ino, attrs });
+        }
+    }
+
+    /// Applies a record wholly, or refuses it and changes nothing.
+    fn apply(&mut self, record: &Record) -> Result<(), Inconsistent> {
+        match record {
+            Record::NextIno(next) => self.next_ino = self.next_ino.max(Ino::END.min(*next)),
+            Record::Inode { ino, attrs } => self.put(*ino, *attrs)?,
+            Record::Drop { ino } => self.drop_inode(*ino)?,
+            Record::Link { folder, name, ino, cookie } => self.link_entry(*folder, name, *ino, *cookie)?,
+            Record::Unlink { folder, name } => self.unlink_entry(*folder, name)?,
+            Record::Target { ino, target } => match &mut self.inode_mut(*ino)?.body {
+                Body::Symlink(held) => *held = target.clone(),
+                _ => return Err(Inconsistent("a target for what is no symlink")),
+            },
+            Record::Xattr { ino, name, value } => {
+                let xattrs = &mut self.inode_mut(*ino)?.xattrs;
+                xattrs.retain(|(found, _)| found != name);
+                xattrs.extend(value.clone().map(|value| (name.clone(), value)));
+            }
+            Record::Map { ino, range, backing } => self.map(*ino, range, backing)?,
+            Record::Probed { ino, clip: found } => match &mut self.inode_mut(*ino)?.body {
+                Body::File { clip, .. } => *clip = found.clone().map(Box::new),
+                _ => return Err(Inconsistent("a probe of what is no file")),
+            },
+        }
+        Ok(())
+    }
+
+    fn inode_mut(&mut self, ino: Ino) -> Result<&mut Inode, Inconsistent> {
+        self.inodes.get_mut(&ino).map(Box::as_mut).ok_or(Inconsistent("a change to an inode that does not exist"))
+    }
+
+    fn folder_mut(&mut self, ino: Ino) -> Result<&mut Folder, Inconsistent> {
+        match &mut self.inode_mut(ino)?.body {
+            Body::Folder(folder) => Ok(folder),
+            _ => Err(Inconsistent("an entry in what is no folder")),
+        }
+    }
+
+    fn put(&mut self, ino: Ino, attrs: Attrs) -> Result<(), Inconsistent> {
+        let kind = self.inode(ino).map(|inode| inode.attrs.kind).or((ino == Ino::ROOT).then_some(Kind::Folder));
+        if !(1..Ino::END).contains(&ino.0) || attrs.size > LARGEST_FILE || kind.is_some_and(|kind| kind != attrs.kind) {
+            return Err(Inconsistent("an impossible inode"));
+        }
+        self.inodes.entry(ino).or_insert_with(|| Box::new(Inode::new(attrs))).attrs = attrs;
+        self.next_ino = self.next_ino.max(ino.0 + 1);
+        Ok(())
+    }
+
+    fn drop_inode(&mut self, ino: Ino) -> Result<(), Inconsistent> {
+        let inode = self.inode_mut(ino)?;
+        if ino == Ino::ROOT || inode.links > 0 || inode.folder().is_some_and(|folder| !folder.is_empty()) {
+            return Err(Inconsistent("the removal of an inode that is in use"));
+        }
+        if inode.map().is_some() {
+            self.map(ino, &(0..LARGEST_FILE), &None)?;
+        }
+        self.inodes.remove(&ino);
+        Ok(())
+    }
+
+    fn link_entry(&mut self, folder: Ino, name: &Name, ino: Ino, cookie: u64) -> Result<(), Inconsistent> {
+        let inode = self.inode_mut(ino)?;
+        let is_folder = inode.folder().is_some();
+        let possible = names::is_valid(name) && (Folder::FIRST_COOKIE..1 << 62).contains(&cookie);
+        if !possible || ino == Ino::ROOT || inode.links >= if is_folder { 1 } else { u32::MAX } {
+            return Err(Inconsistent("an impossible entry"));
+        }
+        let entries = self.folder_mut(folder)?;
+        if !entries.insert(name, ino, cookie) {
+            return Err(Inconsistent("a second entry of one name"));
+        }
+        entries.subfolders += u32::from(is_folder);
+        let inode = self.inode_mut(ino)?;
+        (inode.links, inode.parent) = (inode.links + 1, folder);
+        Ok(())
+    }
+
+    fn unlink_entry(&mut self, folder: Ino, name: &[u8]) -> Result<(), Inconsistent> {
+        let ino = self.folder_mut(folder)?.remove(name).ok_or(Inconsistent("the removal of an entry that does not exist"))?;
+        let inode = self.inode_mut(ino)?;
+        inode.links -= 1;
+        let was_folder = inode.folder().is_some();
+        self.folder_mut(folder)?.subfolders -= u32::from(was_folder);
+        Ok(())
+    }
+
+    fn map(&mut self, ino: Ino, range: &Range<u64>, backing: &Option<Backing>) -> Result<(), Inconsistent> {
+        let fits = |run: &crate::layout::Run| {
+            run.is_valid() && run.base <= range.start && (run.has_whole_rows() || range.end <= run.row_range(0).end)
+                && run.rows(range).end.checked_mul(crate::layout::stored_len(run.shape.element)).is_some_and(|len| len < 1 << 62)
+        };
+        if range.is_empty() || range.end > LARGEST_FILE || matches!(backing, Some(Backing::Stored(run)) if !fits(run)) {
+            return Err(Inconsistent("an impossible extent"));
+        }
+        let shared = self.inode_mut(ino)?.map().ok_or(Inconsistent("an extent of what is no file"))?.clone();
+        let mut map = shared.write();
+        self.reserved = self.reserved.wrapping_sub(map.reserved());
+        self.changes.released.extend(map.set(range.clone(), backing.clone()));
+        self.reserved = self.reserved.wrapping_add(map.reserved());
+        Ok(())
+    }
+
+    /// Records that build this catalog from nothing.
+    pub fn snapshot(&self, mut emit: impl FnMut(&Record)) {
+        emit(&Record::NextIno(self.next_ino));
+        for (&ino, inode) in &self.inodes {
+            emit(&Record::Inode { ino, attrs: inode.attrs });
+            for (name, value) in &inode.xattrs {
+                emit(&Record::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
+            }
+            match &inode.body {
+                Body::File { map, clip } => {
+                    for extent in map.read().all() {
+                        emit(&Record::Map { ino, range: extent.range.clone(), backing: Some(extent.backing.clone()) });
+                    }
+                    clip.iter().for_each(|clip| emit(&Record::Probed { ino, clip: Some((**clip).clone()) }));
+                }
+                Body::Symlink(target) => emit(&Record::Target { ino, target: target.clone() }),
+                Body::Folder(_) | Body::Special => {}
+            }
+        }
+        for (&folder, entries) in self.inodes.iter().filter_map(|(ino, inode)| Some((ino, inode.folder()?))) {
+            entries.after(0).for_each(|(cookie, name, ino)| emit(&Record::Link { folder, name: name.clone(), ino, cookie }));
+        }
+    }
+}

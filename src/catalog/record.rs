@@ -1,0 +1,122 @@
+//! The records of the log. Their encoding is the on-disk format: a variant is only ever added last.
+
+use crate::layout::Run;
+use crate::units::Rate;
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// An inode number. None is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+    /// The numbers from here on are left to trees that are only views.
+    pub const END: u64 = 1 << 60;
+}
+
+pub type Name = Arc<[u8]>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Timestamp {
+    seconds: i64,
+    nanoseconds: u32,
+}
+
+impl Timestamp {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    pub fn nanoseconds(self) -> u32 {
+        self.nanoseconds
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let signed = time.duration_since(UNIX_EPOCH).map_or_else(|early| -(early.duration().as_nanos() as i128), |late| late.as_nanos() as i128);
+        Self { seconds: signed.div_euclid(1_000_000_000) as i64, nanoseconds: signed.rem_euclid(1_000_000_000) as u32 }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let seconds = Duration::from_secs(time.seconds.unsigned_abs());
+        let whole = if time.seconds < 0 { UNIX_EPOCH.checked_sub(seconds) } else { UNIX_EPOCH.checked_add(seconds) };
+        whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanoseconds.into()))).unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Folder,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice(u32),
+    BlockDevice(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attrs {
+    pub kind: Kind,
+    /// The twelve permission bits.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub size: u64,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub born: Timestamp,
+    /// The content has changed since it was last probed.
+    pub needs_probe: bool,
+}
+
+impl Attrs {
+    pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32) -> Self {
+        let now = Timestamp::now();
+        Self { kind, mode, uid, gid, size: 0, accessed: now, modified: now, changed: now, born: now, needs_probe: false }
+    }
+}
+
+/// What lies behind a range of a file. A range with nothing behind it is a hole.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Backing {
+    Stored(Arc<Run>),
+    /// Reads as zeros, and space is set aside for writing it.
+    Reserved,
+    /// It has content, but not on these disks.
+    Absent,
+}
+
+/// What probing found in a file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Clip {
+    pub container: String,
+    pub duration: Duration,
+    pub mean: Rate,
+    pub rate: Rate,
+    /// The rate comes from the container's index, not from the mean and a margin.
+    pub indexed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Record {
+    /// No inode number below this one is free.
+    NextIno(u64),
+    /// Creates the inode, or replaces its attributes.
+    Inode { ino: Ino, attrs: Attrs },
+    Drop { ino: Ino },
+    /// `cookie` is the entry's lasting place in listings.
+    Link { folder: Ino, name: Name, ino: Ino, cookie: u64 },
+    Unlink { folder: Ino, name: Name },
+    Target { ino: Ino, target: Name },
+    Xattr { ino: Ino, name: Name, value: Option<Name> },
+    Map { ino: Ino, range: Range<u64>, backing: Option<Backing> },
+    Probed { ino: Ino, clip: Option<Clip> },
+}

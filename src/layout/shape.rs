@@ -1,0 +1,163 @@
+//! What users choose about placement, and the geometry of a row that follows from it.
+
+use super::{CELL, Code};
+use crate::disk::BLOCK;
+use crate::units::{KIB, UnitError};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::str::FromStr;
+
+/// A stream buffers a whole stripe, so a wider one would cost memory and gain a single reader little.
+pub const MOST_DATA_DISKS: usize = 8;
+/// A tail is spread no thinner than this, so that a small file costs few seeks.
+const LEAST_TAIL_ELEMENT: u64 = 256 * KIB;
+
+/// How many disks a volume may lose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Redundancy {
+    None,
+    Mirror,
+    Parity,
+    Parity2,
+}
+
+impl Redundancy {
+    pub(crate) fn default_for(disks: usize) -> Self {
+        match disks {
+            ..=1 => Self::None,
+            2 => Self::Mirror,
+            _ => Self::Parity,
+        }
+    }
+
+    /// The number of disks that may be lost.
+    pub(crate) fn tolerance(self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::Mirror | Self::Parity => 1,
+            Self::Parity2 => 2,
+        }
+    }
+
+    /// The widest code that fits on `disks`, with at most `most_data` of them holding data.
+    pub(crate) fn code(self, disks: usize, most_data: usize) -> Option<Code> {
+        let data = match self {
+            Self::Mirror => disks / 2,
+            _ => disks.saturating_sub(self.tolerance()),
+        };
+        let (data, checks) = (data.min(most_data) as u8, self.tolerance() as u8);
+        (data > 0).then_some(match self {
+            Self::Mirror => Code::Mirror { data, copies: 2 },
+            // The parity of one element is a copy of it.
+            _ if data == 1 && checks > 0 => Code::Mirror { data, copies: checks + 1 },
+            _ => Code::Parity { data, checks },
+        })
+    }
+}
+
+/// How a file is spread over the disks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Layout {
+    /// Whole elements go to the disks in turn.
+    #[default]
+    Horizontal,
+    /// Every element is split over all disks of the stripe.
+    Vertical,
+    /// The file stays on one disk, and on that disk's copies.
+    Clustered,
+}
+
+macro_rules! named {
+    ($kind:ty, $expected:literal, $($variant:ident = $name:literal),+) => {
+        impl FromStr for $kind {
+            type Err = UnitError;
+
+            fn from_str(text: &str) -> Result<Self, UnitError> {
+                match text.trim().to_ascii_lowercase().as_str() {
+                    $($name => Ok(Self::$variant),)+
+                    _ => Err(UnitError::new(text, $expected)),
+                }
+            }
+        }
+
+        impl fmt::Display for $kind {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(match self { $(Self::$variant => $name,)+ })
+            }
+        }
+    };
+}
+
+named!(
+    Redundancy,
+    "a redundancy; write none, mirror, parity or parity2",
+    None = "none",
+    Mirror = "mirror",
+    Parity = "parity",
+    Parity2 = "parity2"
+);
+named!(
+    Layout,
+    "a layout; write horizontal, vertical or clustered",
+    Horizontal = "horizontal",
+    Vertical = "vertical",
+    Clustered = "clustered"
+);
+
+/// The geometry of a row: its data elements side by side, then the elements that protect them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shape {
+    pub code: Code,
+    /// Bytes in one element; a multiple of the block size.
+    pub element: u64,
+    /// Bytes of the file in one row. Only a tail's last element is short of `element`.
+    pub row: u64,
+}
+
+impl Shape {
+    /// The shape of whole rows on `disks` disks, or `None` if the redundancy needs more disks.
+    pub fn full(redundancy: Redundancy, layout: Layout, disks: usize, element: u64) -> Option<Self> {
+        let code = redundancy.code(disks, if layout == Layout::Clustered { 1 } else { MOST_DATA_DISKS })?;
+        let data = code.data() as u64;
+        let element = if layout == Layout::Vertical { (element / data).next_multiple_of(BLOCK) } else { element };
+        Some(Self { code, element, row: element * data })
+    }
+
+    /// The shape of a single row of `len` bytes, at most a whole row of `self`.
+    pub fn tail(&self, redundancy: Redundancy, len: u64) -> Self {
+        let mut element = self.element.min(len.next_multiple_of(BLOCK));
+        if matches!(self.code, Code::Parity { checks: 1.., .. }) {
+            // Parity is as long as the longest element, so even elements waste the least.
+            let data = len.div_ceil(LEAST_TAIL_ELEMENT).min(self.code.data() as u64);
+            let even = len.div_ceil(data);
+            element = element.min(even.next_multiple_of(if even > 2 * CELL { CELL } else { BLOCK }));
+        }
+        let code = redundancy.code(self.code.members(), len.div_ceil(element) as usize).unwrap_or(self.code);
+        Self { code, element, row: len }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::MIB;
+
+    #[test]
+    fn tails_hold_their_bytes_with_no_empty_element() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let redundancy = random.choice([Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2]).unwrap();
+            let layout = random.choice([Layout::Horizontal, Layout::Vertical, Layout::Clustered]).unwrap();
+            let full = Shape::full(redundancy, layout, random.usize(3..14), random.u64(1..9) * MIB).unwrap();
+            let len = 1 + (random.u64(..full.row) >> random.u32(..16));
+            let tail = full.tail(redundancy, len);
+            assert_eq!(len.div_ceil(tail.element), tail.code.data() as u64, "{full:?} {tail:?}");
+            assert_eq!(tail.code.tolerance(), redundancy.tolerance());
+            assert!(tail.element <= full.element && tail.code.members() <= full.code.members());
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! Disk time and memory promised to streams.
+//!
+//! Invariant: admission books no disk past its share of a round, and no memory past the budget.
+
+use super::{Demand, Policy, StreamId};
+use crate::disk::{DiskId, DiskModel};
+use crate::units::show_size;
+use std::collections::BTreeMap;
+
+/// Why a stream was not admitted.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    /// Both figures are parts of a round.
+    #[error("it needs {:.1}% of the time of {disk}, and {:.1}% is free", needed * 100.0, free * 100.0)]
+    DiskTime { disk: DiskId, needed: f64, free: f64 },
+    #[error("it needs {} of buffer, and {} is free; mount with a larger -o memory", show_size(*needed), show_size(*free))]
+    Memory { needed: u64, free: u64 },
+}
+
+#[derive(Clone, Default)]
+struct Account {
+    /// The part of a round left after the sweep's seeks.
+    usable: f64,
+    /// Parts of a round at the modelled speed.
+    booked: f64,
+    slowdown: f64,
+    bypassed: bool,
+}
+
+#[derive(Clone)]
+struct Booking {
+    demand: Demand,
+    /// A suspended booking holds its memory but no disk time.
+    suspended: bool,
+}
+
+#[derive(Clone)]
+pub struct Ledger {
+    policy: Policy,
+    accounts: BTreeMap<DiskId, Account>,
+    bookings: BTreeMap<StreamId, Booking>,
+    memory: u64,
+}
+
+impl Ledger {
+    pub fn new(policy: Policy) -> Self {
+        Self { policy, accounts: BTreeMap::new(), bookings: BTreeMap::new(), memory: 0 }
+    }
+
+    pub fn set_disk(&mut self, disk: DiskId, model: DiskModel) {
+        let account = self.accounts.entry(disk).or_default();
+        account.usable = 1.0 - model.sweep() / self.policy.round;
+        account.slowdown = 1.0;
+    }
+
+    pub fn set_slowdown(&mut self, disk: DiskId, slowdown: f64) {
+        self.accounts.entry(disk).or_default().slowdown = slowdown;
+    }
+
+    pub fn set_bypassed(&mut self, disk: DiskId, bypassed: bool) {
+        self.accounts.entry(disk).or_default().bypassed = bypassed;
+    }
+
+    pub fn is_bypassed(&self, disk: DiskId) -> bool {
+        self.accounts[&disk].bypassed
+    }
+
+    pub fn check(&self, demand: &Demand) -> Result<(), Refusal> {
+        self.check_time(demand)?;
+        let free = self.policy.memory.saturating_sub(self.memory);
+        if demand.memory > free { Err(Refusal::Memory { needed: demand.memory, free }) } else { Ok(()) }
+    }
+
+    fn check_time(&self, demand: &Demand) -> Result<(), Refusal> {
+        for &(disk, cost) in &demand.costs {
+            let account = &self.accounts[&disk];
+            let needed = cost / demand.period() * account.slowdown;
+            let free = account.usable - self.policy.slack_share - account.booked * account.slowdown;
+            if needed > free && !account.bypassed {
+                return Err(Refusal::DiskTime { disk, needed, free: free.max(0.0) });
+            }
+        }
+        Ok(())
+    }
+
+    /// Books every disk in `demand` and its memory, or nothing.
+    pub fn admit(&mut self, stream: StreamId, demand: Demand) -> Result<(), Refusal> {
+        self.check(&demand)?;
+        self.insert(stream, Booking { demand, suspended: false });
+        Ok(())
+    }
+
+    /// Changes what a stream has booked. If the new demand does not fit, the old one stands.
+    pub fn rebook(&mut self, stream: StreamId, demand: Demand) -> Result<(), Refusal> {
+        let Some(old) = self.remove(stream) else { return Ok(()) };
+        let fits = self.check(&demand);
+        self.insert(stream, if fits.is_ok() { Booking { demand, ..old } } else { old });
+        fits
+    }
+
+    pub fn release(&mut self, stream: StreamId) {
+        self.remove(stream);
+    }
+
+    /// What the stream is guaranteed, unless it has no booking or a suspended one.
+    pub fn demand(&self, stream: StreamId) -> Option<&Demand> {
+        self.bookings.get(&stream).filter(|booking| !booking.suspended).map(|booking| &booking.demand)
+    }
+
+    pub fn guaranteed(&self) -> impl DoubleEndedIterator<Item = (StreamId, &Demand)> {
+        self.bookings.iter().filter(|(_, booking)| !booking.suspended).map(|(stream, booking)| (*stream, &booking.demand))
+    }
+
+    /// A slowed disk first eats into the share kept for slack; past that it is overloaded.
+    pub fn overloaded(&self) -> Option<DiskId> {
+        let over = |account: &Account| !account.bypassed && account.booked * account.slowdown > account.usable;
+        self.accounts.iter().find(|(_, account)| over(account)).map(|(disk, _)| *disk)
+    }
+
+    pub fn suspend_newest(&mut self, disk: DiskId) -> Option<StreamId> {
+        let (stream, _) = self.guaranteed().rfind(|(_, demand)| demand.cost_on(disk).is_some())?;
+        self.set_suspended(stream, true)
+    }
+
+    pub fn resume_oldest(&mut self) -> Option<StreamId> {
+        let fits = |booking: &Booking| booking.suspended && self.check_time(&booking.demand).is_ok();
+        let stream = *self.bookings.iter().find(|(_, booking)| fits(booking))?.0;
+        self.set_suspended(stream, false)
+    }
+
+    /// The part of the disk's bookable time that is booked, and its slowdown.
+    pub fn booked(&self, disk: DiskId) -> (f64, f64) {
+        let account = &self.accounts[&disk];
+        let booked = if self.bookings.is_empty() { 0.0 } else { account.booked.max(0.0) };
+        (booked * account.slowdown / (account.usable - self.policy.slack_share), account.slowdown)
+    }
+
+    /// Modelled seconds of work that the disk does in a second, and the part of them that is not booked.
+    pub fn supply(&self, disk: DiskId) -> (f64, f64) {
+        let account = &self.accounts[&disk];
+        let supply = account.usable / account.slowdown;
+        (supply, supply - account.booked)
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.memory
+    }
+
+    fn set_suspended(&mut self, stream: StreamId, suspended: bool) -> Option<StreamId> {
+        let booking = self.remove(stream)?;
+        self.insert(stream, Booking { suspended, ..booking });
+        Some(stream)
+    }
+
+    fn insert(&mut self, stream: StreamId, booking: Booking) {
+        self.memory += booking.demand.memory;
+        self.charge(&booking, 1.0);
+        self.bookings.insert(stream, booking);
+    }
+
+    fn remove(&mut self, stream: StreamId) -> Option<Booking> {
+        let booking = self.bookings.remove(&stream)?;
+        self.memory -= booking.demand.memory;
+        self.charge(&booking, -1.0);
+        Some(booking)
+    }
+
+    fn charge(&mut self, booking: &Booking, sign: f64) {
+        for (disk, cost) in booking.demand.costs.iter().filter(|_| !booking.suspended) {
+            self.accounts.entry(*disk).or_default().booked += sign * cost / booking.demand.period();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ledger(memory: u64) -> (Ledger, Demand) {
+        let model: DiskModel = "rate=80Mb/s,seek=24ms,latency=9.3ms".parse().unwrap();
+        let mut ledger = Ledger::new(Policy { round: 1.0, slack_share: 0.0, guard: 0.0, memory });
+        ledger.set_disk(DiskId(0), model);
+        let stride = 1_500_000 / 8;
+        let costs = vec![(DiskId(0), model.cost(stride))];
+        (ledger, Demand { rate: stride as f64, stride, costs, ahead: stride, memory: 2 * stride })
+    }
+
+    fn fill(ledger: &mut Ledger, demand: &Demand) -> (u64, Refusal) {
+        (0..).find_map(|count| Some((count, ledger.admit(StreamId(count), demand.clone()).err()?))).unwrap()
+    }
+
+    #[test]
+    fn with_elements_of_one_round_admission_is_the_round_inequality() {
+        let (mut ledger, demand) = ledger(u64::MAX);
+        assert!(matches!(fill(&mut ledger, &demand), (33, Refusal::DiskTime { .. })));
+        ledger.release(StreamId(4));
+        assert_eq!(ledger.check(&demand), Ok(()));
+    }
+
+    #[test]
+    fn memory_can_run_out_first() {
+        let (mut ledger, demand) = ledger(1_000_000);
+        assert_eq!(fill(&mut ledger, &demand), (2, Refusal::Memory { needed: 375_000, free: 250_000 }));
+    }
+
+    #[test]
+    fn a_slowed_disk_sheds_the_newest_streams_and_takes_the_oldest_back() {
+        let (mut ledger, demand) = ledger(u64::MAX);
+        fill(&mut ledger, &demand);
+        ledger.set_slowdown(DiskId(0), 2.0);
+        let shed: Vec<_> = std::iter::from_fn(|| ledger.suspend_newest(ledger.overloaded()?)).collect();
+        assert_eq!(shed, Vec::from_iter((16..33).rev().map(StreamId)));
+        assert_eq!(ledger.resume_oldest(), None);
+        ledger.set_slowdown(DiskId(0), 1.0);
+        assert_eq!(ledger.resume_oldest(), Some(StreamId(16)));
+    }
+}

@@ -1,0 +1,329 @@
+//! A reader's place in its clip, and the fetches and deadlines that follow from it.
+//!
+//! A stream's *anchor* is the earliest time at which it could have needed offset zero; it needs any
+//! other offset no sooner than its rate brings it there. A slow reader pushes its anchor later, which
+//! can harm nobody. An anchor is set or pulled earlier only where [`Scheduler::earliest_start`] allows.
+
+use super::load::{Load, Staircase};
+use super::price::BEHIND;
+use super::queue::Terms;
+use super::{BURST, Demand, Owner, Policy, Refusal, Scheduler, Seconds, StreamId, Track};
+use crate::disk::{DiskId, DiskSet};
+use crate::units::MIB;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+/// A read that skips no more than this continues the last one: the kernel and threaded players reorder a little.
+const NEAR: u64 = 2 * MIB;
+
+/// Whether the first read at a position may return.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Start {
+    /// It may. Reads that end at or before this offset, and follow on, need not be reported.
+    Playing { report_after: u64 },
+    /// Not yet. Ask again when one of the stream's fetches ends, or at this time.
+    Waiting(Option<Seconds>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Unread,
+    /// The opening reads are under way; with an anchor, the start is promised for this time.
+    Opening(Seconds),
+    /// They are done, and the stream waits for this time.
+    Delayed(Seconds),
+    Playing,
+}
+
+pub(super) struct Playback<T> {
+    pub track: T,
+    phase: Phase,
+    /// Bytes a second; zero for a stream that never had a reservation.
+    rate: f64,
+    ahead: u64,
+    /// Where and when the last start was asked for.
+    origin: u64,
+    started_at: Seconds,
+    /// The end of the furthest read since.
+    position: u64,
+    /// The buffer holds, or fetches are under way for, exactly this.
+    issued: Range<u64>,
+    /// Fetches needed before this offset come before the start.
+    opening_end: u64,
+    /// Fetches needed from this offset on are dormant.
+    awake_end: u64,
+    anchor: Option<Seconds>,
+    anchored_at: Seconds,
+    /// The offset of the first unissued visit to each disk.
+    next_visits: BTreeMap<DiskId, u64>,
+}
+
+impl<T: Track> Playback<T> {
+    fn new(track: T, rate: f64, ahead: u64) -> Self {
+        Self {
+            track,
+            phase: Phase::Unread,
+            rate,
+            ahead,
+            origin: 0,
+            started_at: 0.0,
+            position: 0,
+            issued: 0..0,
+            opening_end: 0,
+            awake_end: 0,
+            anchor: None,
+            anchored_at: 0.0,
+            next_visits: BTreeMap::new(),
+        }
+    }
+
+    pub fn unanchor(&mut self) {
+        self.anchor = None;
+    }
+
+    /// The anchor of a reader who stands at `offset` at `time`, with its whole burst still to spend.
+    fn anchor_for(&self, offset: u64, time: Seconds) -> Seconds {
+        time - offset as f64 / self.rate - BURST
+    }
+
+    /// The anchor, given that the reader has not passed the offset at which it would have reported.
+    pub fn anchor_by(&self, now: Seconds) -> Option<Seconds> {
+        Some(self.anchor?.max(self.anchor_for(self.report_after(), now)))
+    }
+
+    fn report_after(&self) -> u64 {
+        let next_issue = if self.issued.end < self.track.len() { self.issued.end.saturating_sub(self.ahead) } else { u64::MAX };
+        (self.position + 1).next_multiple_of(MIB).min(next_issue).max(self.position)
+    }
+
+    pub fn staircase(&self, disk: DiskId, demand: &Demand, anchor: Seconds, policy: &Policy) -> Option<Staircase> {
+        let offset = self.next_visits.get(&disk).copied().unwrap_or(self.issued.end + demand.stride);
+        Some(Staircase {
+            first: anchor + offset as f64 / self.rate - policy.guard,
+            period: demand.period(),
+            cost: demand.cost_on(disk)?,
+            steps: self.track.len().checked_sub(offset)?.div_ceil(demand.stride),
+        })
+    }
+
+    /// The deadline of a fetch: the last round to end safely before its need, or the start.
+    fn deadline(&self, needed_at: u64, anchor: Seconds, start: Seconds, policy: &Policy) -> Seconds {
+        if needed_at < self.opening_end {
+            return start;
+        }
+        policy.round_before(anchor + needed_at as f64 / self.rate - policy.guard).max(start)
+    }
+
+    fn terms(&self, stream: StreamId, needed_at: u64, policy: &Policy) -> Terms {
+        let start = if let Phase::Opening(start) | Phase::Delayed(start) = self.phase { start } else { self.anchored_at };
+        let earned_at = |anchor| anchor + BURST + (needed_at as f64 - self.ahead as f64) / self.rate;
+        let opening = needed_at < self.opening_end;
+        Terms {
+            owner: Owner::Stream(stream),
+            needed_at,
+            deadline: self.anchor.map(|anchor| self.deadline(needed_at, anchor, start, policy)),
+            earned_at: if opening { f64::NEG_INFINITY } else { self.anchor.map_or(f64::INFINITY, earned_at) },
+            dormant: needed_at >= self.awake_end,
+            opening,
+        }
+    }
+
+    /// How much more than the lead is worth fetching early. It starts at nothing and grows as the
+    /// reader goes on, by time or by bytes; a probe's gulp at the head counts for little.
+    fn trust(&self, now: Seconds) -> u64 {
+        let past_a_gulp = (self.position - self.origin).saturating_sub((2.0 * self.rate) as u64);
+        (2 * past_a_gulp).saturating_add((4.0 * self.rate * (now - self.started_at)) as u64)
+    }
+
+    /// The end of what must be in the buffer before a reader at `offset` can be promised its rate.
+    fn lead_end(&self, offset: u64, policy: &Policy) -> u64 {
+        (offset + 1 + (self.rate * policy.lead()) as u64).next_multiple_of(MIB)
+    }
+}
+
+impl<T: Track> Scheduler<T> {
+    /// Admits a reader. Nothing is fetched until it reads.
+    pub fn open(&mut self, track: T, demand: Demand) -> Result<StreamId, Refusal> {
+        let (stream, playback) = (self.next_id(), Playback::new(track, demand.rate, demand.ahead));
+        self.ledger.admit(stream, demand)?;
+        self.playbacks.insert(stream, playback);
+        Ok(stream)
+    }
+
+    /// Opens a reader that is promised nothing and prefetches up to `ahead` bytes on slack.
+    pub fn open_on_slack(&mut self, track: T, ahead: u64) -> StreamId {
+        let stream = self.next_id();
+        self.playbacks.insert(stream, Playback::new(track, 0.0, ahead));
+        stream
+    }
+
+    /// The clip now lies elsewhere, or is longer. If its new price does not fit, the old one stands.
+    pub fn reprice(&mut self, stream: StreamId, demand: Demand) {
+        let ahead = demand.ahead;
+        if let Some(playback) = self.playbacks.get_mut(&stream).filter(|playback| playback.rate == demand.rate)
+            && self.ledger.rebook(stream, demand).is_ok()
+        {
+            playback.ahead = ahead;
+        }
+    }
+
+    /// A reader asks for `range`. Anything but the continuation of its last read is a new start.
+    pub fn handle_read(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) -> Start {
+        let policy = self.policy;
+        let Some(playback) = self.playbacks.get_mut(&stream) else { return Start::Playing { report_after: 0 } };
+        let near = playback.position.saturating_sub(BEHIND)..=playback.position + NEAR;
+        if playback.phase == Phase::Unread || !near.contains(&range.start) {
+            self.restart(stream, range, now);
+        } else if range.end > playback.position {
+            playback.position = range.end;
+            let pushed = playback.anchor_for(range.end, now);
+            if playback.phase == Phase::Playing {
+                playback.anchor = playback.anchor.map(|anchor| anchor.max(pushed));
+            }
+            let was_dozing = playback.awake_end < playback.issued.end;
+            playback.awake_end = playback.lead_end(range.end, &policy).saturating_add(playback.trust(now));
+            self.issue(stream, None);
+            if was_dozing {
+                self.retime(stream);
+            }
+        }
+        self.poll_start(stream, now)
+    }
+
+    fn restart(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) {
+        self.cancel(stream);
+        let policy = self.policy;
+        let playback = self.playback(stream);
+        let first = range.start / MIB * MIB;
+        let mut opening_end = playback.lead_end(range.end - 1, &policy);
+        // A second visit for the rest of an element costs more than a short rest does.
+        let unit_end = playback.track.unit_end(opening_end - 1);
+        if unit_end.saturating_sub(opening_end) <= (opening_end - first) / 2 {
+            opening_end = opening_end.max(unit_end);
+        }
+        (playback.origin, playback.position, playback.issued) = (range.start, range.end, first..first);
+        (playback.opening_end, playback.awake_end) = (opening_end, opening_end);
+        (playback.phase, playback.anchor, playback.started_at) = (Phase::Opening(now), None, now);
+        self.issue(stream, Some(opening_end));
+        self.place(stream, now);
+    }
+
+    /// Issues whole units until the buffer will reach `ahead` past the reader. This is USTA: a stream
+    /// fetches the ceiling of what it is owed, and carries less than one unit over.
+    fn issue(&mut self, stream: StreamId, split: Option<u64>) {
+        let stride = self.ledger.demand(stream).map_or(0, |demand| demand.stride);
+        let policy = self.policy;
+        let playback = self.playback(stream);
+        let (from, len) = (playback.issued.end, playback.track.len());
+        let owed = (playback.position + playback.ahead).max(split.unwrap_or(0)).min(len);
+        let to = if from < owed { playback.track.unit_end(owed - 1).clamp(owed, len) } else { from };
+        playback.issued = playback.issued.start.max(playback.position.saturating_sub(BEHIND) / MIB * MIB).min(to)..to;
+        playback.track.keep(playback.issued.clone());
+        if from == to {
+            return;
+        }
+        let split = split.unwrap_or(from).clamp(from, to);
+        let fetches = [from..split, split..to].into_iter().filter(|part| !part.is_empty()).flat_map(|part| playback.track.fetches(part));
+        let jobs: Vec<_> = fetches.map(|fetch| (playback.terms(stream, fetch.needed_at, &policy), fetch)).collect();
+        let upcoming = playback.track.visits(to..(to + stride).min(len));
+        playback.next_visits = upcoming.iter().rev().map(|visit| (visit.disk, visit.offset)).collect();
+        jobs.into_iter().for_each(|(terms, fetch)| self.enqueue(fetch, terms));
+    }
+
+    /// Anchors the stream at its position, as early as every deadline allows, unless it has an
+    /// earlier anchor already.
+    fn place(&mut self, stream: StreamId, now: Seconds) {
+        let (Some(demand), playback) = (self.ledger.demand(stream), &self.playbacks[&stream]) else { return };
+        let own = |disk: DiskId| self.queues[&disk].jobs.iter().filter(|job| job.terms.stream() == Some(stream));
+        let queued_on = self.queues.keys().copied().filter(|disk| own(*disk).next().is_some());
+        let disks: DiskSet = demand.costs.iter().map(|(disk, _)| *disk).chain(queued_on).collect();
+        let load = |disk: DiskId, start: Seconds| {
+            let (anchor, model) = (playback.anchor_for(playback.position, start), &self.queues[&disk].model);
+            let deadline = |terms: &Terms| playback.deadline(terms.needed_at, anchor, start, &self.policy);
+            let jobs = own(disk).map(|job| (deadline(&job.terms), job.cost + job.terms.detour(model))).collect();
+            Load { jobs, staircases: Vec::from_iter(playback.staircase(disk, demand, anchor, &self.policy)) }
+        };
+        let patience = 2.0 * (demand.period() + self.policy.lead());
+        let Some(start) = self.earliest_start(stream, disks.iter(), now, patience, load) else { return };
+        let anchor = playback.anchor_for(playback.position, start);
+        let playback = self.playback(stream);
+        if playback.anchor.is_none_or(|old| anchor < old) {
+            (playback.anchor, playback.anchored_at) = (Some(anchor), start);
+            if let Phase::Opening(promised) | Phase::Delayed(promised) = &mut playback.phase {
+                *promised = start;
+            }
+            self.retime(stream);
+        }
+    }
+
+    /// Brings the terms of the stream's jobs in line with its anchor.
+    pub(super) fn retime(&mut self, stream: StreamId) {
+        let Some(playback) = self.playbacks.get(&stream) else { return };
+        for (disk, queue) in &mut self.queues {
+            for terms in queue.terms_of(stream) {
+                *terms = playback.terms(stream, terms.needed_at, &self.policy);
+                self.stirred = self.stirred.with(*disk);
+            }
+        }
+    }
+
+    pub fn poll_start(&mut self, stream: StreamId, now: Seconds) -> Start {
+        let guaranteed = self.is_guaranteed(stream);
+        let Some(playback) = self.playbacks.get(&stream) else { return Start::Playing { report_after: 0 } };
+        if let (Phase::Opening(promised), true) = (playback.phase, guaranteed) {
+            if playback.anchor.is_none() || self.queues.values_mut().any(|queue| queue.terms_of(stream).any(|terms| terms.opening)) {
+                return Start::Waiting(None);
+            }
+            // Disks mostly beat their model, so the start can often come sooner than promised.
+            self.playback(stream).phase = Phase::Delayed(promised);
+            if promised > now {
+                self.place(stream, now);
+            }
+        }
+        let playback = self.playback(stream);
+        match playback.phase {
+            Phase::Delayed(start) if start > now && guaranteed => return Start::Waiting(Some(start)),
+            Phase::Opening(_) | Phase::Delayed(_) => {
+                let begun = playback.anchor_for(playback.position, now);
+                (playback.phase, playback.anchor) = (Phase::Playing, playback.anchor.map(|anchor| anchor.max(begun)));
+            }
+            Phase::Unread | Phase::Playing => {}
+        }
+        Start::Playing { report_after: playback.report_after() }
+    }
+
+    /// A tick: anchors a stream that has no anchor or has run far ahead of it, and lets the dormant
+    /// fetches of a reader who stands still fall back.
+    pub(super) fn review(&mut self, stream: StreamId, now: Seconds) {
+        let (Some(demand), playback) = (self.ledger.demand(stream), &self.playbacks[&stream]) else { return };
+        let lead = |anchor| anchor - playback.anchor_for(playback.position, now);
+        // Once a period, so that reserved time serves a fast reader at most twice its rate.
+        let races = |anchor| lead(anchor) > 2.0 * BURST && now - playback.anchored_at > demand.period();
+        match (playback.phase, playback.anchor) {
+            (Phase::Unread, _) => {}
+            (_, None) => self.place(stream, now),
+            (Phase::Playing, Some(anchor)) if races(anchor) => self.place(stream, now),
+            (Phase::Playing, Some(_)) if playback.awake_end < playback.issued.end => {
+                self.playback(stream).anchor = playback.anchor_by(now);
+                self.retime(stream);
+            }
+            _ => {}
+        }
+    }
+
+    /// The reader's data is not in the buffer. Says whether a fetch that is under way can still bring it.
+    pub fn expects(&mut self, stream: StreamId, offset: u64) -> bool {
+        let issued = self.playbacks.get(&stream).is_some_and(|playback| playback.issued.contains(&offset));
+        issued && self.queues.values_mut().any(|queue| queue.terms_of(stream).any(|terms| terms.needed_at <= offset))
+    }
+
+    /// Whether a read up to `end` is within what the stream was promised, so that waiting for it is a stall.
+    pub fn was_promised(&self, stream: StreamId, end: u64, now: Seconds) -> bool {
+        let playback = self.playbacks.get(&stream).filter(|playback| playback.phase == Phase::Playing && end >= playback.position);
+        playback.is_some_and(|playback| playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now))
+    }
+
+    fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {
+        self.playbacks.get_mut(&stream).expect("the stream was looked up before")
+    }
+}

@@ -1,0 +1,125 @@
+//! What a stream costs, from where its bytes really lie.
+
+use super::{Policy, Scheduler, Seconds, Track};
+use crate::disk::{DiskId, DiskModel};
+use crate::units::{MIB, Rate};
+use std::collections::BTreeMap;
+
+/// What a reader has just passed stays in its buffer, for reads that arrive out of order.
+pub(super) const BEHIND: u64 = 2 * MIB;
+
+/// One read that playing will ask of a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Visit {
+    /// The file offset whose approach sets it off.
+    pub offset: u64,
+    pub disk: DiskId,
+    pub bytes: u64,
+}
+
+/// A clip's place on the disks, as far as admission cares.
+#[derive(Clone, Debug, Default)]
+pub struct Footprint {
+    /// In order of offset. Stretches that only repeat the ones beside them may be left out.
+    pub visits: Vec<Visit>,
+    /// File bytes after which the visits come round to the same disks.
+    pub stride: u64,
+    /// The most file bytes that are fetched as one.
+    pub unit: u64,
+    /// The file's length, unless it is growing.
+    pub len: Option<u64>,
+}
+
+/// A periodic task on each disk, and the buffer that lets each read wait a whole period.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Demand {
+    /// Bytes a second.
+    pub(super) rate: f64,
+    pub(super) stride: u64,
+    /// The most disk time that any one stride of the clip needs.
+    pub(super) costs: Vec<(DiskId, Seconds)>,
+    /// How far ahead of the reader fetches are issued.
+    pub(super) ahead: u64,
+    pub(super) memory: u64,
+}
+
+impl Demand {
+    pub(super) fn period(&self) -> Seconds {
+        self.stride as f64 / self.rate
+    }
+
+    pub(super) fn cost_on(&self, disk: DiskId) -> Option<Seconds> {
+        self.costs.iter().find(|(on, _)| *on == disk).map(|(_, cost)| *cost)
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.memory
+    }
+
+    /// A recorder fills one row while the last is written, and protection takes room too.
+    pub fn for_recording(mut self, row_with_protection: u64) -> Self {
+        self.memory = self.ahead + row_with_protection + MIB;
+        self
+    }
+
+    fn new(footprint: &Footprint, rate: Rate, policy: &Policy, model: impl Fn(DiskId) -> DiskModel) -> Self {
+        let mut by_disk = BTreeMap::<DiskId, Vec<(u64, Seconds)>>::new();
+        for visit in &footprint.visits {
+            by_disk.entry(visit.disk).or_default().push((visit.offset, model(visit.disk).cost(visit.bytes)));
+        }
+        let stride = footprint.stride.max(1);
+        let costs = by_disk.into_iter().map(|(disk, visits)| (disk, dearest_stride(&visits, stride))).collect();
+        let rate = rate.bytes_per_second();
+        let ahead = stride + (rate * policy.lead()) as u64;
+        let memory = (MIB + BEHIND + ahead + footprint.unit).min(footprint.len.unwrap_or(u64::MAX));
+        Self { rate, stride, costs, ahead, memory }
+    }
+}
+
+/// The greatest sum of costs within any `stride` bytes.
+fn dearest_stride(visits: &[(u64, Seconds)], stride: u64) -> Seconds {
+    let (mut first, mut sum, mut dearest) = (0, 0.0, 0.0f64);
+    for &(offset, cost) in visits {
+        sum += cost;
+        while visits[first].0 + stride <= offset {
+            sum -= visits[first].1;
+            first += 1;
+        }
+        dearest = dearest.max(sum);
+    }
+    dearest
+}
+
+impl<T: Track> Scheduler<T> {
+    /// What playing this footprint at `rate`, which is not zero, would take.
+    pub fn price(&self, footprint: &Footprint, rate: Rate) -> Demand {
+        Demand::new(footprint, rate, &self.policy, |disk| self.queues[&disk].model)
+    }
+
+    /// How many more streams would be admitted if they came with these demands by turns, and what
+    /// would stop the next. Counts no further than `most`.
+    pub fn room_for(&self, demands: &[Demand], most: u64) -> (u64, Option<super::Refusal>) {
+        let mut ledger = self.ledger.clone();
+        let (mut count, mut refusal) = (0, None);
+        let mut open: Vec<&Demand> = demands.iter().collect();
+        while !open.is_empty() && count < most {
+            open.retain(|demand| {
+                let admitted = ledger.admit(super::StreamId(u64::MAX - count), (*demand).clone());
+                count += u64::from(admitted.is_ok());
+                admitted.map_err(|cause| refusal = Some(cause)).is_ok()
+            });
+        }
+        (count, refusal)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_visits_within_one_stride_add_up() {
+        assert_eq!(dearest_stride(&[(0, 1.0), (10, 1.0), (20, 1.0)], 10), 1.0);
+        assert_eq!(dearest_stride(&[(0, 1.0), (10, 1.0), (12, 0.5), (19, 0.25), (20, 0.5)], 10), 1.75);
+    }
+}
