@@ -1,1 +1,92 @@
-fn main(){}
+//! `mkfs-reelfs`: makes a volume.
+
+#[path = "../tools/output.rs"]
+mod output;
+
+use clap::Parser;
+use output::{disk_rate, print, print_json, table, warn};
+use reelfs::report::Formatted;
+use reelfs::units::{parse_duration, parse_size, show_size};
+use reelfs::{DiskModel, FormatOptions, Layout, Redundancy};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+const PROGRAM: &str = "mkfs-reelfs";
+
+/// Make a reelfs volume on 1 to 64 block devices or image files.
+///
+/// The disks are measured first, which takes up to ten seconds.
+#[derive(Parser)]
+#[command(name = PROGRAM, version, after_help = "Examples:
+  mkfs-reelfs --size 4G d0.img d1.img d2.img d3.img
+  mkfs-reelfs --label films --redundancy parity2 /dev/sd[b-g]")]
+struct Args {
+    /// Make missing image files this large, such as 4G
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// A name for the volume
+    #[arg(long, short = 'L')]
+    label: Option<String>,
+    /// none, mirror, parity or parity2 [default: parity on three disks or more, mirror on two]
+    #[arg(long)]
+    redundancy: Option<Redundancy>,
+    /// horizontal, vertical or clustered; user.reelfs.layout overrides it for a file or folder
+    #[arg(long, default_value_t)]
+    layout: Layout,
+    /// The length of a round, such as 1s [default: from the disks' seek time]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    round: Option<Duration>,
+    /// Skip measuring, and take rate=100MB/s,seek=16ms,latency=9ms or the like for every disk
+    #[arg(long, value_name = "MODEL")]
+    disk_model: Option<DiskModel>,
+    /// Destroy whatever the disks hold
+    #[arg(long, short)]
+    force: bool,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[arg(required = true, value_name = "DISK")]
+    disks: Vec<PathBuf>,
+}
+
+fn main() -> ExitCode {
+    output::exit(PROGRAM, run(Args::parse()), ExitCode::FAILURE)
+}
+
+fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut options = FormatOptions::default();
+    (options.size, options.label, options.redundancy, options.layout) = (args.size, args.label, args.redundancy, args.layout);
+    (options.round, options.disk_model, options.force) = (args.round, args.disk_model, args.force);
+    let volume = reelfs::format(&args.disks, &options)?;
+    if args.json { print_json(&volume) } else { print(describe(&volume)) }?;
+    volume.warnings.iter().for_each(|warning| warn(PROGRAM, format!("note: {warning}")));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn describe(volume: &Formatted) -> String {
+    let milliseconds = |seconds: f64| format!("{:.1} ms", seconds * 1e3);
+    let rows = volume.disks.iter().enumerate().map(|(number, disk)| {
+        let size = show_size(disk.size_bytes).to_string();
+        vec![number.to_string(), disk.path.clone(), size, disk_rate(disk.rate), milliseconds(disk.seek_seconds), milliseconds(disk.latency_seconds)]
+    });
+    let degraded = if volume.redundancy == Redundancy::None { "" } else { ", even with a disk gone" };
+    let (streams, each) = (volume.streams.min(volume.streams_in_memory), show_size(volume.buffer_bytes_per_stream));
+    let limit = match volume.streams_in_memory < volume.streams {
+        true => format!(" That is what the default buffer budget holds; with a larger -o memory the disks would carry {}.", volume.streams),
+        false => String::new(),
+    };
+    format!(
+        "{}\n\nVolume {:?} ({}): redundancy {}, {} layout, elements of {}, rounds of {} s.\n\
+         It holds {} and carries about {streams} streams of {}{degraded}.\nEach takes {each} of memory.{limit}",
+        table(&[">DISK", "PATH", ">SIZE", ">RATE", ">SEEK", ">LATENCY"], rows),
+        volume.label,
+        volume.uuid,
+        volume.redundancy,
+        volume.layout,
+        show_size(volume.element_bytes),
+        volume.round_seconds,
+        show_size(volume.capacity_bytes),
+        volume.stream_rate,
+    )
+}

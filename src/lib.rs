@@ -1,5 +1,27 @@
+//! A real-time media filesystem: a stream that was admitted never stalls, and no byte is lost.
+//!
+//! The public API is what the programs do: [`format()`] disks, [`serve`] a mount, give it orders through
+//! [`Admin`], [`check`] or [`extract`] it offline, and [`simulate`] it. `docs/design.md` describes the layers.
+
 mod catalog;
+mod control;
+mod daemon;
 mod disk;
+mod fuse;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod layout;
+mod media;
+pub mod report;
 mod schedule;
+pub mod simulate;
+mod stream;
 pub mod units;
+mod volume;
+
+pub use control::{Admin, DiskSpec};
+pub use daemon::serve;
+pub use disk::DiskModel;
+pub use layout::{Layout, Redundancy};
+pub use volume::{FormatOptions, MountOptions, check, extract, format};

@@ -14,6 +14,8 @@ pub struct Assembly {
     pub absent: BTreeMap<DiskId, String>,
     /// Disks that were named but say nothing usable of themselves.
     pub strays: Vec<String>,
+    /// Disks that were named but have left the volume, or never finished joining it. They are ignored.
+    pub former: Vec<String>,
     /// Present disks with only one whole superblock.
     pub scarred: DiskSet,
 }
@@ -37,7 +39,7 @@ impl Assembly {
 
     /// The members that cannot be read from: absent, or not rebuilt yet.
     pub fn untrusted(&self) -> DiskSet {
-        let rebuilding = self.config.disks(|state| matches!(state, DiskState::Rebuilding { .. }));
+        let rebuilding = self.config.disks(|member| matches!(member.state, DiskState::Rebuilding { .. }));
         rebuilding.union(self.absent.keys().copied().collect())
     }
 
@@ -67,7 +69,7 @@ pub fn assemble(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, AssemblyError> {
     let Some((newest_disk, newest)) = newest else { return Err(AssemblyError::NoVolume(strays.join("\n"))) };
     let config = newest.superblock.config.clone();
     let missing = config.members().map(|(disk, member)| (disk, format!("is missing (last seen as {})", member.last_seen_as)));
-    let mut assembly = Assembly { absent: missing.collect(), config, present: BTreeMap::new(), strays, scarred: DiskSet::default() };
+    let mut assembly = Assembly { absent: missing.collect(), config, present: BTreeMap::new(), strays, former: Vec::new(), scarred: DiskSet::default() };
 
     for (device, Found { superblock, lesser_copy, both_whole }) in &found {
         let (config, own, name) = (&assembly.config, &superblock.config, device.name().to_owned());
@@ -75,7 +77,7 @@ pub fn assemble(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, AssemblyError> {
             return Err(AssemblyError::Foreign { disk: name, theirs: title(own), ours: title(config) });
         }
         let Some((disk, member)) = config.members().find(|(_, member)| member.uuid == superblock.disk) else {
-            assembly.strays.push(format!("{name} is no longer part of volume {:?}", config.label));
+            assembly.former.push(name);
             continue;
         };
         let gave_up_on_newest = own.members().any(|(_, other)| other.uuid == newest.superblock.disk && other.state == DiskState::Failed);

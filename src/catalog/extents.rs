@@ -139,7 +139,7 @@ mod tests {
         for id in 0..3000 {
             let start = random.u64(..LEN);
             let range = start..random.u64(start + 1..=LEN.min(start + 90));
-            let shape = Shape { code: Code::Parity { data: 1, checks: 0 }, element: 16, row: 16 };
+            let shape = Shape { code: Code::Parity { data: 1, checks: 0 }, element: 16, row: 16, is_tail: false };
             let run = (id % 4 > 0).then(|| Arc::new(Run { id: RunId(id), base: start, shape, members: [].into() }));
             range.clone().for_each(|at| bytes[at as usize] = run.as_ref().map(|run| (run.id, run.row_at(at))));
             held.extend(bytes.iter().flatten().copied());

@@ -4,6 +4,7 @@ use super::{Attrs, Clip, ExtentMap, Ino, Kind, Name};
 use parking_lot::RwLock;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 /// Open files share it, so that reading takes no lock on the catalog.
 pub type SharedMap = Arc<RwLock<ExtentMap>>;
@@ -12,6 +13,8 @@ pub struct Inode {
     pub attrs: Attrs,
     /// Entries that name it.
     pub links: u32,
+    /// References from the kernel and from open files, which keep it alive when it has no name.
+    pub holds: AtomicU64,
     /// The folder in which it was last linked.
     pub parent: Ino,
     pub xattrs: Vec<(Name, Name)>,
@@ -33,7 +36,7 @@ impl Inode {
             Kind::Symlink => Body::Symlink([].into()),
             _ => Body::Special,
         };
-        Self { attrs, links: 0, parent: Ino::ROOT, xattrs: Vec::new(), body }
+        Self { attrs, links: 0, holds: 0.into(), parent: Ino::ROOT, xattrs: Vec::new(), body }
     }
 
     pub fn map(&self) -> Option<&SharedMap> {

@@ -14,16 +14,18 @@ mod record;
 mod space;
 pub mod superblock;
 
-pub use assemble::{Assembly, AssemblyError, assemble};
+pub use assemble::{Assembly, assemble};
 pub use extents::{ExtentMap, Rows};
 pub use inode::{Body, Folder, Inode, SharedMap};
-pub use load::{LoadError, Loaded, Salvage, load};
+pub use load::{Loaded, Salvage, load};
 pub use names::{LONGEST_NAME, NameError, Rename};
 pub use record::{Attrs, Backing, Clip, Ino, Kind, Name, Record, Timestamp};
 pub use space::{Plot, Request, Space};
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub const LARGEST_FILE: u64 = i64::MAX as u64;
 
@@ -46,7 +48,7 @@ pub struct Changes {
 pub struct Catalog {
     inodes: BTreeMap<Ino, Box<Inode>>,
     next_ino: u64,
-    reserved: u64,
+    reserved: Arc<AtomicU64>,
     changes: Changes,
 }
 
@@ -70,9 +72,9 @@ impl Catalog {
         self.inodes.range(Ino(first)..).filter_map(|(ino, inode)| Some((*ino, &**inode, inode.map()?)))
     }
 
-    /// Bytes that `fallocate` has set aside in all files.
-    pub fn reserved(&self) -> u64 {
-        self.reserved
+    /// Bytes that `fallocate` has set aside in all files. It can be watched without the catalog's lock.
+    pub fn reserved(&self) -> Arc<AtomicU64> {
+        self.reserved.clone()
     }
 
     pub fn changes(&self) -> &Changes {
@@ -188,7 +190,7 @@ impl Catalog {
 
     fn map(&mut self, ino: Ino, range: &Range<u64>, backing: &Option<Backing>) -> Result<(), Inconsistent> {
         let fits = |run: &crate::layout::Run| {
-            run.is_valid() && run.base <= range.start && (run.has_whole_rows() || range.end <= run.row_range(0).end)
+            run.is_valid() && run.base <= range.start && (!run.shape.is_tail || range.end <= run.row_range(0).end)
                 && run.rows(range).end.checked_mul(crate::layout::stored_len(run.shape.element)).is_some_and(|len| len < 1 << 62)
         };
         if range.is_empty() || range.end > LARGEST_FILE || matches!(backing, Some(Backing::Stored(run)) if !fits(run)) {
@@ -196,9 +198,9 @@ impl Catalog {
         }
         let shared = self.inode_mut(ino)?.map().ok_or(Inconsistent("an extent of what is no file"))?.clone();
         let mut map = shared.write();
-        self.reserved = self.reserved.wrapping_sub(map.reserved());
+        let before = map.reserved();
         self.changes.released.extend(map.set(range.clone(), backing.clone()));
-        self.reserved = self.reserved.wrapping_add(map.reserved());
+        self.reserved.fetch_add(map.reserved().wrapping_sub(before), Relaxed);
         Ok(())
     }
 

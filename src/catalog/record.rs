@@ -1,6 +1,6 @@
 //! The records of the log. Their encoding is the on-disk format: a variant is only ever added last.
 
-use crate::layout::Run;
+use crate::layout::{Layout, Run};
 use crate::units::Rate;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -28,6 +28,10 @@ pub struct Timestamp {
 impl Timestamp {
     pub fn now() -> Self {
         SystemTime::now().into()
+    }
+
+    pub fn seconds(self) -> i64 {
+        self.seconds
     }
 
     pub fn nanoseconds(self) -> u32 {
@@ -75,12 +79,14 @@ pub struct Attrs {
     pub born: Timestamp,
     /// The content has changed since it was last probed.
     pub needs_probe: bool,
+    /// The layout in which the content was written.
+    pub layout: Layout,
 }
 
 impl Attrs {
     pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32) -> Self {
         let now = Timestamp::now();
-        Self { kind, mode, uid, gid, size: 0, accessed: now, modified: now, changed: now, born: now, needs_probe: false }
+        Self { kind, mode, uid, gid, size: 0, accessed: now, modified: now, changed: now, born: now, needs_probe: false, layout: Layout::default() }
     }
 }
 

@@ -32,8 +32,6 @@ pub enum DiskState {
     Failed,
     /// It takes writes but serves no reads. Files below this inode number are whole on it.
     Rebuilding { next_inode: u64 },
-    /// It serves reads but takes no new rows, and leaves when it is empty.
-    Draining,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +42,8 @@ pub struct Member {
     /// Disks that share a node share its link and its fate. Local disks are node 0.
     pub node: u8,
     pub state: DiskState,
+    /// It takes no new rows, and leaves the volume when it is empty.
+    pub leaving: bool,
     pub last_seen_as: String,
     /// Damaged cells found on it since it joined, and how many of them were rewritten.
     pub damaged: u64,
@@ -53,7 +53,7 @@ pub struct Member {
 impl Member {
     pub fn new(disk: &dyn Disk, model: DiskModel, state: DiskState) -> Self {
         let (uuid, size, last_seen_as) = (Uuid::new_v4(), disk.size(), Self::short_name(disk));
-        Self { uuid, size, model, node: 0, state, last_seen_as, damaged: 0, repaired: 0 }
+        Self { uuid, size, model, node: 0, state, leaving: false, last_seen_as, damaged: 0, repaired: 0 }
     }
 
     pub fn short_name(disk: &dyn Disk) -> String {
@@ -151,8 +151,8 @@ impl Config {
         self.members.get_mut(disk.index())?.as_mut()
     }
 
-    pub fn disks(&self, filter: impl Fn(DiskState) -> bool) -> DiskSet {
-        self.members().filter(|(_, member)| filter(member.state)).map(|(disk, _)| disk).collect()
+    pub fn disks(&self, filter: impl Fn(&Member) -> bool) -> DiskSet {
+        self.members().filter(|(_, member)| filter(member)).map(|(disk, _)| disk).collect()
     }
 
     pub fn is_valid_label(label: &str) -> bool {

@@ -9,6 +9,7 @@ use std::fs::{File, Metadata, TryLockError};
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 /// Linux takes at most this many buffers in one call (`IOV_MAX`).
 const MOST_BUFFERS: usize = 1024;
@@ -40,7 +41,18 @@ pub struct FileDisk {
 
 impl FileDisk {
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
-        let name = show_path(path);
+        // The daemon of a mount that was just killed or unmounted may take a moment to let go.
+        let patience = Instant::now() + Duration::from_secs(1);
+        loop {
+            match Self::open_now(path, access) {
+                Err(OpenError::InUse(..)) if Instant::now() < patience => std::thread::sleep(Duration::from_millis(20)),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn open_now(path: &Path, access: Access) -> Result<Self, OpenError> {
+        let name = show_path(&std::path::absolute(path).unwrap_or(path.into()));
         let failed = |error| OpenError::Io(name.clone(), error);
         let in_use = |by: &str| OpenError::InUse(name.clone(), by.into());
         let metadata = path.metadata().map_err(failed)?;

@@ -19,6 +19,8 @@ pub struct DiskModel {
 }
 
 impl DiskModel {
+    pub(crate) const INSTANT: Self = Self { rate: Rate::from_bits_per_second(1 << 43), seek: Duration::ZERO, latency: Duration::ZERO };
+
     /// Seconds for one transfer within a sweep.
     pub(crate) fn cost(&self, bytes: u64) -> f64 {
         self.latency.as_secs_f64() + bytes as f64 / self.rate.bytes_per_second()
@@ -98,8 +100,7 @@ impl<'a> Trial<'a> {
         // Noise, which no layer below can compress away.
         fastrand::fill(&mut buffer);
         let start = disk.size() - MIB - MOST_WRITTEN.min(disk.size() / 8) / transfer * transfer;
-        let model = DiskModel { rate: Rate::from_bits_per_second(0), seek: Duration::ZERO, latency: Duration::ZERO };
-        Self { disk, buffer, slow: start..start, model }
+        Self { disk, buffer, slow: start..start, model: DiskModel::INSTANT }
     }
 
     fn fill(&mut self) -> io::Result<()> {

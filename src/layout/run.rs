@@ -62,7 +62,7 @@ pub fn cells(bytes: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
 impl Run {
     /// Whether the arithmetic below is defined, and cannot overflow, for a run read from disk.
     pub fn is_valid(&self) -> bool {
-        let Shape { code, element, row } = self.shape;
+        let Shape { code, element, row, is_tail } = self.shape;
         (1..=MOST_DATA_DISKS).contains(&code.data())
             && code.tolerance() <= 2
             && code.members() >= code.data()
@@ -70,6 +70,7 @@ impl Run {
             && (BLOCK..=GIB).contains(&element)
             && element.is_multiple_of(BLOCK)
             && row.div_ceil(element) == code.data() as u64
+            && (is_tail || row.is_multiple_of(element))
             && self.base <= i64::MAX as u64
             && self.members.iter().all(|area| {
                 area.disk.index() < MAX_DISKS && area.position.is_multiple_of(BLOCK) && area.position < 1 << 62
@@ -79,11 +80,6 @@ impl Run {
 
     pub fn disks(&self) -> DiskSet {
         self.members.iter().map(|area| area.disk).collect()
-    }
-
-    /// Whether rows are whole, so that another can follow.
-    pub fn has_whole_rows(&self) -> bool {
-        self.shape.row == self.shape.element * self.shape.code.data() as u64
     }
 
     pub fn row_at(&self, offset: u64) -> u64 {
@@ -112,7 +108,7 @@ impl Run {
 
     /// An element's length in whole blocks. To the code, a short element goes on in zeros.
     pub fn element_len(&self, role: usize) -> u64 {
-        let Shape { code, element, row } = self.shape;
+        let Shape { code, element, row, .. } = self.shape;
         let like = match code {
             Code::Mirror { .. } => role % code.data(),
             Code::Parity { .. } if role < code.data() => role,

@@ -116,6 +116,8 @@ pub struct Shape {
     pub element: u64,
     /// Bytes of the file in one row. Only a tail's last element is short of `element`.
     pub row: u64,
+    /// The run is a single row, cut to fit what there was to write.
+    pub is_tail: bool,
 }
 
 impl Shape {
@@ -124,7 +126,7 @@ impl Shape {
         let code = redundancy.code(disks, if layout == Layout::Clustered { 1 } else { MOST_DATA_DISKS })?;
         let data = code.data() as u64;
         let element = if layout == Layout::Vertical { (element / data).next_multiple_of(BLOCK) } else { element };
-        Some(Self { code, element, row: element * data })
+        Some(Self { code, element, row: element * data, is_tail: false })
     }
 
     /// The shape of a single row of `len` bytes, at most a whole row of `self`.
@@ -137,7 +139,7 @@ impl Shape {
             element = element.min(even.next_multiple_of(if even > 2 * CELL { CELL } else { BLOCK }));
         }
         let code = redundancy.code(self.code.members(), len.div_ceil(element) as usize).unwrap_or(self.code);
-        Self { code, element, row: len }
+        Self { code, element, row: len, is_tail: true }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a stream costs, from where its bytes really lie.
 
-use super::{Policy, Scheduler, Seconds, Track};
+use super::{Policy, Scheduler, Seconds, StreamId, Track};
 use crate::disk::{DiskId, DiskModel};
 use crate::units::{MIB, Rate};
 use std::collections::BTreeMap;
@@ -96,20 +96,14 @@ impl<T: Track> Scheduler<T> {
         Demand::new(footprint, rate, &self.policy, |disk| self.queues[&disk].model)
     }
 
-    /// How many more streams would be admitted if they came with these demands by turns, and what
-    /// would stop the next. Counts no further than `most`.
-    pub fn room_for(&self, demands: &[Demand], most: u64) -> (u64, Option<super::Refusal>) {
-        let mut ledger = self.ledger.clone();
-        let (mut count, mut refusal) = (0, None);
+    /// How many more streams, up to about `most`, would be admitted if they came with these demands by turns.
+    pub fn room_for(&self, demands: &[Demand], most: u64) -> u64 {
+        let (mut ledger, mut count) = (self.ledger.clone(), 0);
         let mut open: Vec<&Demand> = demands.iter().collect();
         while !open.is_empty() && count < most {
-            open.retain(|demand| {
-                let admitted = ledger.admit(super::StreamId(u64::MAX - count), (*demand).clone());
-                count += u64::from(admitted.is_ok());
-                admitted.map_err(|cause| refusal = Some(cause)).is_ok()
-            });
+            open.retain(|demand| ledger.admit(StreamId(u64::MAX - count), (*demand).clone()).inspect(|()| count += 1).is_ok());
         }
-        (count, refusal)
+        count
     }
 }
 

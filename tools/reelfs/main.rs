@@ -1,1 +1,134 @@
-fn main(){}
+//! `reelfs`: mounts a volume, looks at it and looks after it.
+
+mod args;
+mod mount;
+#[path = "../output.rs"]
+mod output;
+mod progress;
+mod show;
+
+use anyhow::Result;
+use args::{Command, Disk, Format, NewDisk, Simulate, Wait};
+use clap::Parser;
+use output::{print, print_json};
+use progress::{Bar, follow};
+use reelfs::report::{Status, Task};
+use reelfs::{Admin, DiskSpec};
+use std::process::ExitCode;
+
+const PROGRAM: &str = "reelfs";
+
+/// The exit codes of fsck(8).
+mod fsck {
+    pub const REPAIRED: u8 = 1;
+    pub const FAULTS_LEFT: u8 = 4;
+    pub const FAILED: u8 = 8;
+    pub const USAGE: u8 = 16;
+}
+
+fn main() -> ExitCode {
+    let is_check = std::env::args_os().nth(1).is_some_and(|command| command == "check");
+    match Command::try_parse() {
+        Ok(command) => output::exit(PROGRAM, run(command), if is_check { fsck::FAILED.into() } else { ExitCode::FAILURE }),
+        Err(error) if is_check && error.use_stderr() => {
+            let _ = error.print();
+            fsck::USAGE.into()
+        }
+        Err(error) => error.exit(),
+    }
+}
+
+fn report<T: serde::Serialize>(format: &Format, report: &T, text: fn(&T) -> String) -> std::io::Result<()> {
+    if format.json { print_json(report) } else { print(text(report)) }
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Mount(args) => return mount::run(args),
+        Command::Unmount { mount } => Admin::unmount(&mount)?,
+        Command::Status { mount, format } => report(&format, &Admin::find(&mount)?.status()?, show::status)?,
+        Command::Info { path, format } => report(&format, &Admin::find(&path)?.info(&path)?, show::info)?,
+        Command::Settle { mount } => progress::settle(&Admin::find(&mount)?)?,
+        Command::Scrub { mount, cancel, wait } => return scrub(&Admin::find(&mount)?, cancel, &wait),
+        Command::Disk(order) => return disk(order),
+        Command::Check { repair, disks, format } => {
+            let bar = Bar::new("check");
+            let checked = reelfs::check(&disks, repair, &|done, total| bar.show(done, total))?;
+            drop(bar);
+            report(&format, &checked, show::checked)?;
+            let is_faulty = !checked.problems.is_empty() || !checked.damaged_files.is_empty();
+            return Ok(ExitCode::from(if is_faulty { fsck::FAULTS_LEFT } else { fsck::REPAIRED * u8::from(!checked.repairs.is_empty()) }));
+        }
+        Command::Extract { path, mut paths, format } => {
+            let (to, bar) = (paths.pop().expect("there are at least two paths"), Bar::new("extract"));
+            let extracted = reelfs::extract(&paths, &path, &to, &|done, total| bar.show(done, total))?;
+            drop(bar);
+            report(&format, &extracted, show::extracted)?;
+            return Ok(u8::from(!extracted.damaged_files.is_empty() || !extracted.skipped.is_empty()).into());
+        }
+        Command::Simulate(Simulate::Streams(args)) => return simulate_streams(args),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn scrub(admin: &Admin, cancel: bool, wait: &Wait) -> Result<ExitCode> {
+    let repaired = |status: &Status| status.disks.iter().map(|disk| disk.repaired_cells).sum::<u64>();
+    let before = repaired(&admin.status()?);
+    admin.scrub(!cancel)?;
+    if cancel || wait.no_wait {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let status = follow(admin, &[Task::Scrub])?;
+    print(format!("The scrub is done: {} damaged cells were repaired.", repaired(&status).saturating_sub(before)))?;
+    list_damage(&status)
+}
+
+fn list_damage(status: &Status) -> Result<ExitCode> {
+    status.damaged_files.iter().try_for_each(|path| print(format!("damaged beyond repair: {path}")))?;
+    Ok(u8::from(!status.damaged_files.is_empty()).into())
+}
+
+fn spec(new: &NewDisk) -> Result<DiskSpec> {
+    let mut spec = DiskSpec::new(&new.new)?;
+    (spec.size, spec.model, spec.force) = (new.size, new.disk_model, new.force);
+    Ok(spec)
+}
+
+fn disk(order: Disk) -> Result<ExitCode> {
+    let (Disk::Add { mount, .. } | Disk::Replace { mount, .. } | Disk::Remove { mount, .. }) = &order;
+    let admin = Admin::find(mount)?;
+    let joined = |number: u8| print(format!("The new disk is disk {number}."));
+    let no_wait = match &order {
+        Disk::Add { new, .. } => joined(admin.add_disk(spec(new)?)?).map(|()| new.wait.no_wait)?,
+        Disk::Replace { old, new, rebuild, .. } => joined(admin.replace_disk(old, spec(new)?, *rebuild)?).map(|()| new.wait.no_wait)?,
+        Disk::Remove { old, cancel, wait, .. } => admin.remove_disk(old, !cancel).map(|()| *cancel || wait.no_wait)?,
+    };
+    if no_wait {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let status = follow(&admin, &[Task::Rebuild, Task::Drain, Task::Rebalance])?;
+    print(show::disks(&status))?;
+    let is_in_use = status.disks.iter().all(|disk| disk.state != reelfs::report::DiskCondition::Failed || !order.joins(&disk.path));
+    anyhow::ensure!(is_in_use, "the new disk has failed; `reelfs status` says why");
+    list_damage(&status)
+}
+
+impl Disk {
+    /// Whether this order brought in the disk at `path`.
+    fn joins(&self, path: &str) -> bool {
+        let (Self::Add { new, .. } | Self::Replace { new, .. }) = self else { return false };
+        std::path::absolute(&new.new).is_ok_and(|new| reelfs::units::show_path(&new) == path)
+    }
+}
+
+fn simulate_streams(args: args::Streams) -> Result<ExitCode> {
+    let mut streams = reelfs::simulate::Streams::new(args.disk_model);
+    (streams.disks, streams.redundancy, streams.layout, streams.round) = (args.disks, args.redundancy, args.layout, args.round);
+    (streams.memory, streams.degraded, streams.worst_case) = (args.memory, args.degraded, args.worst_case);
+    (streams.viewers, streams.rates, streams.bulk, streams.seed) = (args.viewers, args.rate, args.bulk, args.seed);
+    (streams.ramp, streams.duration) = (args.ramp.unwrap_or(args.duration / 4), args.duration);
+    (streams.pause_every, streams.seek_every) = (args.pause_every, args.seek_every);
+    let simulated = streams.run()?;
+    report(&args.format, &simulated, show::simulated)?;
+    Ok(u8::from(simulated.stalls > 0).into())
+}

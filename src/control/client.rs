@@ -1,0 +1,87 @@
+//! The commands' side of the admin socket.
+
+use super::mounts::{self, Mount};
+use super::{DiskSpec, LONGEST_REPLY, Reply, Request, address, peer_uid, receive, send};
+use crate::report::{Info, Progress, Status};
+use crate::units::show_path;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::de::DeserializeOwned;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+/// Gives orders to a mounted volume. Disks are named by their number or their path.
+pub struct Admin {
+    mount: Mount,
+}
+
+impl Admin {
+    /// Finds the volume that is mounted at `path`, or in which `path` lies.
+    pub fn find(path: &Path) -> Result<Self> {
+        let mount = mounts::containing(&mounts::resolve(path))?;
+        Ok(Self { mount: mount.ok_or_else(|| anyhow!("{} is not in a mounted reelfs volume; mount one with `reelfs mount`", show_path(path)))? })
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let point = show_path(&self.mount.point);
+        let gone = || format!("the daemon of {point} does not answer; if it has died, `reelfs mount` or `reelfs unmount` clears the mount");
+        let stream = UnixStream::connect_addr(&address(&self.mount.word)?).with_context(gone)?;
+        ensure!([self.mount.owner, 0].contains(&peer_uid(&stream)?), "the admin socket of {point} is held by another user's process");
+        // A daemon that turns us away may close first, and its reason is then still there to be read.
+        let sent = send(&stream, request);
+        let reply: Reply<T> = receive(&stream, LONGEST_REPLY).map_err(|error| sent.err().unwrap_or(error)).with_context(gone)?;
+        reply.map_err(anyhow::Error::msg)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.ask(&Request::Status)
+    }
+
+    /// Describes a file of this volume, without opening it.
+    pub fn info(&self, path: &Path) -> Result<Info> {
+        let found = path.metadata().with_context(|| show_path(path))?;
+        ensure!(found.is_file(), "{} is not a file; `reelfs status` describes the whole volume", show_path(path));
+        self.ask(&Request::Info { inode: found.ino() })
+    }
+
+    /// Hurries the background work along and returns what is left of it; with `retry`, tasks that
+    /// were stuck try again. When nothing is left, all that was closed is on disk.
+    pub fn settle(&self, retry: bool) -> Result<Vec<Progress>> {
+        self.ask(&Request::Settle { retry })
+    }
+
+    /// Unmounts the volume at `point`, and returns when all is on disk and the disks are released.
+    pub fn unmount(point: &Path) -> Result<()> {
+        let admin = Self::find(point)?;
+        let actual = &admin.mount.point;
+        if *actual != mounts::resolve(point) {
+            bail!("{} is not a mount point; the volume is mounted at {}", show_path(point), show_path(actual));
+        }
+        let outcome = if admin.mount.is_dead() { mounts::unmount(actual, true) } else { admin.ask(&Request::Unmount) };
+        outcome.with_context(|| format!("unmounting {}", show_path(point)))
+    }
+
+    /// Starts a scrub unless one is under way, or if not `wanted`, cancels it.
+    pub fn scrub(&self, wanted: bool) -> Result<()> {
+        self.ask(&Request::Scrub { wanted })
+    }
+
+    /// Returns the new disk's number.
+    pub fn add_disk(&self, new: DiskSpec) -> Result<u8> {
+        self.ask(&Request::AddDisk { new })
+    }
+
+    /// Returns the new disk's number. With `rebuild`, a working disk is given up at once rather than emptied.
+    pub fn replace_disk(&self, old: &Path, new: DiskSpec, rebuild: bool) -> Result<u8> {
+        self.ask(&Request::ReplaceDisk { old: spellings(old), new, rebuild })
+    }
+
+    /// Starts to empty a disk, or if not `leaving`, lets it stay after all.
+    pub fn remove_disk(&self, old: &Path, leaving: bool) -> Result<()> {
+        self.ask(&Request::RemoveDisk { old: spellings(old), leaving })
+    }
+}
+
+fn spellings(disk: &Path) -> Vec<String> {
+    [Some(disk.into()), std::path::absolute(disk).ok(), disk.canonicalize().ok()].iter().flatten().map(|path| show_path(path)).collect()
+}

@@ -1,0 +1,97 @@
+//! The daemon's side of the admin socket.
+
+use super::{DiskSpec, Reply, Request, address, peer_uid, read_request, send};
+use crate::disk::{Access, FileDisk};
+use crate::report::{Event, Status};
+use crate::stream::{Tally, spawn};
+use crate::volume::{NewDisk, Volume, create_image};
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, to_value};
+use std::io;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+const MOST_CONNECTIONS: u64 = 64;
+const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Server {
+    listener: UnixListener,
+    pub word: String,
+}
+
+/// A client that waits to hear that the volume is unmounted.
+pub struct Unmount(UnixStream);
+
+impl Unmount {
+    pub fn answer(self, outcome: &Result<()>) {
+        reply(&self.0, outcome.as_ref().map(|()| Value::Null));
+    }
+}
+
+fn reply(stream: &UnixStream, outcome: Result<Value, &anyhow::Error>) {
+    let reply: Reply<Value> = outcome.map_err(|error| format!("{error:#}"));
+    // A client that has gone needs no answer.
+    let _ = send(stream, &reply);
+}
+
+impl Server {
+    pub fn bind() -> io::Result<Self> {
+        let word = uuid::Uuid::new_v4().simple().to_string()[..8].to_owned();
+        Ok(Self { listener: UnixListener::bind_addr(&address(&word)?)?, word })
+    }
+
+    /// Answers on threads of its own, for the rest of the process's life.
+    pub fn start(self, volume: Arc<Volume>, events: fn() -> Vec<Event>, on_unmount: impl Fn(Unmount) + Send + Sync + 'static) {
+        let (on_unmount, connections) = (Arc::new(on_unmount), Tally::default());
+        spawn("admin", move || {
+            for stream in self.listener.incoming().flatten() {
+                let is_allowed = peer_uid(&stream).is_ok_and(|uid| uid == 0 || uid == nix::unistd::geteuid().as_raw());
+                let counted = connections.lease_within(1, MOST_CONNECTIONS);
+                if !is_allowed || counted.is_none() {
+                    let cause = if is_allowed { "too many commands at once; try again" } else { "only root and the user who mounted the volume may manage it" };
+                    reply(&stream, Err(&anyhow::anyhow!(cause)));
+                    continue;
+                }
+                let (volume, on_unmount) = (volume.clone(), on_unmount.clone());
+                spawn("admin", move || {
+                    let _counted = counted;
+                    let patient = stream.set_read_timeout(Some(CLIENT_PATIENCE)).and(stream.set_write_timeout(Some(CLIENT_PATIENCE)));
+                    match patient.and_then(|()| read_request(&stream)).context("the daemon does not understand the request; is it an older reelfs?") {
+                        Ok(Request::Unmount) => on_unmount(Unmount(stream)),
+                        request => reply(&stream, request.and_then(|request| carry_out(&volume, request, events)).as_ref().cloned()),
+                    }
+                });
+            }
+        });
+    }
+}
+
+fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>) -> Result<Value> {
+    Ok(match request {
+        Request::Status => to_value(Status { events: events(), ..volume.status() })?,
+        Request::Info { inode } => to_value(volume.info(crate::fuse::ino_of(inode))?)?,
+        Request::Settle { retry } => to_value(volume.settle(retry)?)?,
+        Request::Scrub { wanted } => to_value(volume.scrub(wanted)?)?,
+        Request::AddDisk { new } => to_value(with_disk(&new, |new| volume.add_disk(new))?)?,
+        Request::ReplaceDisk { old, new, rebuild } => {
+            let old = volume.find_disk(&old)?;
+            volume.release_if_failed(old);
+            to_value(with_disk(&new, |new| volume.replace_disk(old, new, rebuild))?)?
+        }
+        Request::RemoveDisk { old, leaving } => to_value(volume.remove_disk(volume.find_disk(&old)?, leaving)?)?,
+        Request::Unmount => unreachable!("the daemon's main thread unmounts"),
+    })
+}
+
+fn with_disk<T>(spec: &DiskSpec, order: impl FnOnce(&NewDisk) -> Result<T>) -> Result<T> {
+    let path = Path::new(&spec.path);
+    ensure!(spec.model.is_none_or(|model| model.is_plausible()), "the disk model is not plausible");
+    let above = super::mounts::containing(&super::mounts::resolve(path))?;
+    ensure!(above.is_none(), "{} lies inside a reelfs volume; keep images on another filesystem", crate::units::show_path(path));
+    if let Some(size) = spec.size.filter(|_| !path.exists()) {
+        create_image(path, size)?;
+    }
+    order(&NewDisk { disk: Arc::new(FileDisk::open(path, Access::Write)?), model: spec.model, force: spec.force })
+}

@@ -1,0 +1,120 @@
+//! The life of a mount: opening the volume, serving it, and the ways in which that ends.
+
+mod logging;
+
+use crate::control::{Server, Unmount, mounts};
+use crate::disk::Access;
+use crate::stream::{Caller, spawn};
+use crate::units::show_path;
+use crate::volume::{Error, MountOptions, Opened, Volume, panic_is_contained};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use crossbeam::channel::{Receiver, Sender, unbounded};
+use nix::sys::signal::{SigSet, Signal};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// After an unmount the kernel lets go at once, unless the mount lives on in another namespace.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
+
+enum Event {
+    /// The kernel has let go of the mount.
+    Ended,
+    Signal,
+    Asked(Unmount),
+}
+
+/// Mounts the volume on `disks` at `point`, and serves it until it is unmounted or the process is told
+/// to end. It takes over the process's signals, panics and log, so call it before starting any thread.
+///
+/// `ready` is called once the mount answers. It returns whether it has left the terminal.
+pub fn serve(disks: &[PathBuf], point: &Path, options: &MountOptions, ready: impl FnOnce() -> bool) -> Result<()> {
+    logging::start(options.log.as_deref(), options.log_level).context("cannot open the log")?;
+    // A thread that died alone would leave a mount that hangs. The log on disk is always consistent.
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!("internal error: {panic}");
+        if !panic_is_contained() {
+            std::process::abort();
+        }
+    }));
+    let point = prepare(point, disks)?;
+    let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    signals.thread_block()?;
+    let volume = Volume::open(Opened::from_paths(disks, if options.read_only { Access::Read } else { Access::Write })?, options)?;
+
+    let (sender, events) = unbounded();
+    let asker = start(&volume, &point, options, &sender).map(|()| {
+        spawn("signals", move || while signals.wait().is_ok() && sender.send(Event::Signal).is_ok() {});
+        if ready() {
+            logging::detach();
+        }
+        wait_for_end(&volume, &point, &events)
+    });
+    let closed = volume.close().context("not everything could be stored");
+    closed.iter().for_each(|()| log::debug!("{} is unmounted", show_path(&point)));
+    asker?.into_iter().for_each(|asker| asker.answer(&closed));
+    closed
+}
+
+/// Resolves the mount point, and clears a mount whose daemon has died.
+fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
+    let point = mounts::resolve(given);
+    while let Some(mount) = mounts::containing(&point)?.filter(|mount| mount.point == point) {
+        // A daemon that was killed a moment ago may not have closed its end yet; asking it waits for that.
+        ensure!(mount.is_dead(), "a volume is mounted at {} already; unmount it first", show_path(given));
+        log::warn!("clearing the dead mount at {}", show_path(&point));
+        mounts::unmount(&point, true)?;
+    }
+    match point.metadata() {
+        Ok(found) if found.is_dir() => Ok(point),
+        Ok(_) => bail!("{} is not a folder; name the disks first and the mount point last", show_path(given)),
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound && disks.iter().any(|disk| disk.exists()) => {
+            std::fs::create_dir(&point).with_context(|| format!("cannot make the mount point {}", show_path(given)))?;
+            Ok(point)
+        }
+        Err(error) => Err(anyhow!(error).context(format!("the mount point {}", show_path(given)))),
+    }
+}
+
+fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Sender<Event>) -> Result<()> {
+    let server = Server::bind().context("cannot open the admin socket")?;
+    let source = mounts::source(&volume.label(), &server.word);
+    let mounted = crate::fuse::mount(volume.clone(), point, source, options)
+        .with_context(|| format!("cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)", show_path(point)))?;
+    let (ended, asked) = (events.clone(), events.clone());
+    spawn("fuse", move || {
+        mounted.run().unwrap_or_else(|error| log::error!("the connection to the kernel has failed: {error}"));
+        let _ = ended.send(Event::Ended);
+    });
+    server.start(volume.clone(), logging::events, move |asker| _ = asked.send(Event::Asked(asker)));
+    nix::sys::statfs::statfs(point).context("the mount does not answer")?;
+    Ok(())
+}
+
+/// Returns when the mount is gone, with the clients who wait to hear that the disks are released.
+fn wait_for_end(volume: &Volume, point: &Path, events: &Receiver<Event>) -> Vec<Unmount> {
+    let mut askers = Vec::new();
+    loop {
+        match if askers.is_empty() { events.recv().ok() } else { events.recv_timeout(RELEASE_PATIENCE).ok() } {
+            Some(Event::Ended) => return askers,
+            Some(Event::Signal) => {
+                // Pages that were changed through a mapping are still in the kernel.
+                let _ = std::fs::File::open(point).map(nix::unistd::syncfs);
+                mounts::unmount(point, true).unwrap_or_else(|error| log::error!("cannot unmount {}: {error:#}", show_path(point)));
+                return askers;
+            }
+            Some(Event::Asked(asker)) if !askers.is_empty() => askers.push(asker),
+            Some(Event::Asked(asker)) => {
+                let outcome = match volume.sync_all(&Caller::internal()) {
+                    Err(error @ Error::NoSpace) => Err(anyhow!("{error}; the volume stays mounted so that nothing is lost, until there is room")),
+                    _ => mounts::unmount(point, false),
+                };
+                if outcome.is_ok() { askers.push(asker) } else { asker.answer(&outcome) }
+            }
+            None => {
+                let outcome = Err(anyhow!("it is still mounted elsewhere, such as in a container; the disks are released when that ends"));
+                askers.drain(..).for_each(|asker| asker.answer(&outcome));
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! A clip on modelled disks. It has a real run's geometry, and a buffer that only notes what it holds.
+
+use super::DISK_SIZE;
+use crate::disk::{BLOCK, DiskId};
+use crate::layout::{Area, Run, RunId, Shape, intersect, span, stored_len};
+use crate::schedule::{Fetch, Footprint, Track, Visit};
+use crate::stream::{Stripe, unit_end, visits, wanted_at};
+use rangemap::RangeSet;
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::rc::Rc;
+
+pub struct Clip {
+    pub viewer: usize,
+    run: Run,
+    pub len: u64,
+    lost_disk: Option<DiskId>,
+    kept: RefCell<Range<u64>>,
+    held: RefCell<RangeSet<u64>>,
+    pub most_held: Cell<u64>,
+}
+
+/// The bytes that one read brings, or that a group of reads brings together.
+pub struct Delivery {
+    pub clip: Rc<Clip>,
+    range: Range<u64>,
+}
+
+impl Delivery {
+    /// One of the reads has ended.
+    pub fn arrive(self: Rc<Self>) {
+        let Some(Self { clip, range }) = Rc::into_inner(self) else { return };
+        let (range, mut held) = (intersect(&range, &clip.kept.borrow()), clip.held.borrow_mut());
+        held.extend((!range.is_empty()).then_some(range));
+        clip.most_held.set(clip.most_held.get().max(held.iter().map(span).sum()));
+    }
+}
+
+impl Clip {
+    pub fn new(viewer: usize, len: u64, shape: Shape, disks: usize, lost_disk: Option<DiskId>, random: &mut fastrand::Rng) -> Rc<Self> {
+        let first = random.usize(..disks);
+        let area = |member| Area { disk: DiskId::at((first + member) % disks), position: random.u64(..DISK_SIZE / BLOCK) * BLOCK };
+        let run = Run { id: RunId(0), base: 0, shape, members: (0..shape.code.members()).map(area).collect() };
+        Rc::new(Self { viewer, run, len, lost_disk, kept: RefCell::new(0..0), held: RefCell::default(), most_held: Cell::new(0) })
+    }
+
+    pub fn footprint(&self) -> Footprint {
+        Stripe { shape: self.run.shape, disks: self.run.disks().iter().collect() }.footprint()
+    }
+
+    pub fn holds(&self, range: &Range<u64>) -> bool {
+        self.held.borrow().gaps(range).next().is_none()
+    }
+}
+
+impl Track for Rc<Clip> {
+    type Work = Rc<Delivery>;
+
+    fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn unit_end(&self, offset: u64) -> u64 {
+        unit_end(&self.run, offset)
+    }
+
+    fn fetches(&self, range: Range<u64>) -> Vec<Fetch<Rc<Delivery>>> {
+        let (run, mut fetches) = (&self.run, Vec::new());
+        let mut fetch = |row, role, bytes, work: &Rc<Delivery>| {
+            let Area { disk, position } = run.locate(row, role);
+            let needed_at = wanted_at(run, work.range.start, range.start);
+            fetches.push(Fetch { disk, position: position % DISK_SIZE, bytes: stored_len(bytes), needed_at, work: work.clone() });
+        };
+        for gap in self.held.borrow().gaps(&range) {
+            for row in run.rows(&gap) {
+                let wanted = intersect(&run.row_range(row), &gap);
+                let parts = Vec::from_iter(run.parts(wanted.clone()));
+                let is_lost = |role| Some(run.locate(row, role).disk) == self.lost_disk;
+                if parts.iter().any(|part| is_lost(part.role)) {
+                    // At worst, every other element of the row is read to make up for the lost one.
+                    let (work, bytes) = (Rc::new(Delivery { clip: self.clone(), range: wanted.clone() }), span(&wanted).min(run.shape.element));
+                    (0..run.members.len()).filter(|role| !is_lost(*role)).for_each(|role| fetch(row, role, bytes, &work));
+                    continue;
+                }
+                for part in parts {
+                    let first = run.offset_of(row, part.role);
+                    let work = Rc::new(Delivery { clip: self.clone(), range: first + part.bytes.start..first + part.bytes.end });
+                    fetch(row, part.role, span(&part.bytes), &work);
+                }
+            }
+        }
+        fetches
+    }
+
+    fn visits(&self, range: Range<u64>) -> Vec<Visit> {
+        if range.is_empty() { Vec::new() } else { visits(&self.run, range) }
+    }
+
+    fn keep(&self, range: Range<u64>) {
+        let mut held = self.held.borrow_mut();
+        [0..range.start, range.end..u64::MAX].into_iter().filter(|outside| !outside.is_empty()).for_each(|outside| held.remove(outside));
+        *self.kept.borrow_mut() = range;
+    }
+}

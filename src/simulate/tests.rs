@@ -1,0 +1,73 @@
+use super::*;
+use crate::units::MIB;
+
+fn hard_disk() -> DiskModel {
+    "rate=100MB/s,seek=16ms,latency=9.3ms".parse().unwrap()
+}
+
+/// Random disks at their worst, offered half as many viewers again as they can carry.
+fn random_setting(seed: u64) -> Streams {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let model = format!("rate={}MB/s,seek={}ms,latency={}ms", random.u32(20..200), random.u32(1..30), random.u32(2..15));
+    let mut setting = Streams { seed, worst_case: true, disks: random.usize(1..=10), bulk: random.u64(..4), ..Streams::new(model.parse().unwrap()) };
+    let redundancies = [Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2];
+    setting.redundancy = redundancies[random.usize(..[1, 3, 4][setting.disks.min(3) - 1])];
+    setting.layout = [Layout::Horizontal, Layout::Horizontal, Layout::Vertical, Layout::Clustered][random.usize(..4)];
+    setting.degraded = setting.redundancy != Redundancy::None && random.bool();
+    setting.rates = (0..random.usize(1..5)).map(|_| Rate::from_bits_per_second(random.u64(2..90) * 1_000_000)).collect();
+    let mean = setting.rates.iter().map(|rate| rate.bytes_per_second()).sum::<f64>() / setting.rates.len() as f64;
+    setting.viewers = ((1.5 * setting.disks as f64 * setting.model.rate.bytes_per_second() / mean) as u64).min(500);
+    setting.ramp = Duration::from_secs(random.u64(..30));
+    setting.duration = Duration::from_secs(100);
+    setting.pause_every = random.bool().then(|| Duration::from_secs(random.u64(20..200)));
+    setting.seek_every = random.bool().then(|| Duration::from_secs(random.u64(20..200)));
+    setting
+}
+
+#[test]
+fn no_admitted_stream_is_ever_late() {
+    let seeds = std::env::var("REELFS_SEEDS").map_or(60, |seeds| seeds.parse().unwrap());
+    let mut refused = 0;
+    for setting in (0..seeds).map(random_setting) {
+        let report = setting.run().unwrap();
+        assert!(report.admitted > 0 && report.stalls == 0 && report.late_rounds == 0, "{setting:?}\n{report:?}");
+        // USTA: no starvation above, and here less than one unit carried over, which is all that is reserved.
+        assert!(report.buffer_use <= 1.0, "{setting:?}\n{report:?}");
+        assert!(setting.bulk == 0 || report.bulk_rate_bytes > 0, "slack starved: {setting:?}\n{report:?}");
+        refused += report.refused;
+    }
+    assert!(refused > 0, "the disks were never full");
+}
+
+#[test]
+fn loosened_admission_makes_streams_late() {
+    let setting = Streams { worst_case: true, viewers: 300, duration: Duration::from_secs(300), ..Streams::new(hard_disk()) };
+    let strict = setting.run().unwrap();
+    let loose = setting.run_with(|policy| Policy { slack_share: -0.3, ..policy }).unwrap();
+    assert_eq!((strict.stalls, strict.late_rounds), (0, 0));
+    assert!(loose.admitted > strict.admitted && loose.stalls > 0 && loose.late_rounds > 0, "{loose:?}");
+}
+
+#[test]
+fn whole_elements_carry_more_than_lockstep_and_less_than_the_bound() {
+    let report = Streams::new(hard_disk()).run().unwrap();
+    assert!(report.lockstep_streams < report.admitted && report.admitted < report.feasible_streams, "{report:?}");
+    assert!(report.start_p99_seconds < 1.5, "{report:?}");
+}
+
+#[test]
+fn slack_gets_the_time_that_viewers_leave() {
+    let report = Streams { viewers: 60, ..Streams::new(hard_disk()) }.run().unwrap();
+    assert!(report.bulk_rate_bytes > 200_000_000 && report.start_p99_seconds < 0.5, "{report:?}");
+}
+
+#[test]
+fn memory_limits_admission_when_it_is_the_scarcer() {
+    let report = Streams { memory: Some(400 * MIB), ..Streams::new(hard_disk()) }.run().unwrap();
+    assert_eq!((report.admitted, report.stalls), (10, 0));
+}
+
+#[test]
+fn one_seed_gives_one_run() {
+    assert_eq!(random_setting(7).run().unwrap(), random_setting(7).run().unwrap());
+}

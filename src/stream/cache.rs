@@ -1,0 +1,184 @@
+//! Verified data in memory. Readers' windows own it; the file only knows where it is, so that
+//! readers of one clip find each other's.
+
+use crate::catalog::{Ino, SharedMap};
+use crate::disk::Buffer;
+use crate::layout::{CELL, ElementId, Run, overlap, span, within};
+use parking_lot::{Condvar, Mutex};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+/// Whole blocks from one cell.
+pub struct Piece {
+    pub element: ElementId,
+    /// Counted from the start of the element.
+    pub bytes: Range<u64>,
+    /// The file offset of its first byte, if it is data.
+    pub offset: u64,
+    pub buffer: Arc<Buffer>,
+}
+
+impl Piece {
+    pub fn new(run: &Run, row: u64, role: usize, bytes: Range<u64>, buffer: Arc<Buffer>) -> Arc<Self> {
+        Arc::new(Self { element: run.element_id(row, role), offset: run.offset_of(row, role) + bytes.start, bytes, buffer })
+    }
+
+    /// The file offsets that it holds.
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + span(&self.bytes)
+    }
+
+    pub fn slice(&self, bytes: &Range<u64>) -> &[u8] {
+        &self.buffer[within(bytes, self.bytes.start)]
+    }
+}
+
+#[derive(Default)]
+struct Index {
+    pieces: BTreeMap<(ElementId, u64, u64), Weak<Piece>>,
+    prune_at: usize,
+    windows: Vec<Weak<Window>>,
+}
+
+/// An open file, as far as fetching is concerned.
+pub struct Source {
+    pub ino: Ino,
+    pub map: SharedMap,
+    /// With what is written but not stored yet.
+    len: AtomicU64,
+    /// Counts changes to where the file lies.
+    moves: AtomicU64,
+    /// The stripe that a writer is filling, which readers will come to.
+    pub growth: Mutex<Option<super::Stripe>>,
+    index: Mutex<Index>,
+}
+
+impl Source {
+    pub fn new(ino: Ino, map: SharedMap, len: u64) -> Arc<Self> {
+        Arc::new(Self { ino, map, len: len.into(), moves: 0.into(), growth: Mutex::default(), index: Mutex::default() })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len.load(SeqCst)
+    }
+
+    pub fn set_len(&self, len: u64) {
+        self.len.store(len, SeqCst);
+    }
+
+    pub fn moves(&self) -> u64 {
+        self.moves.load(SeqCst)
+    }
+
+    /// A piece that holds all of `bytes`, which lie in one cell.
+    pub fn find(&self, element: ElementId, bytes: &Range<u64>) -> Option<Arc<Piece>> {
+        let index = self.index.lock();
+        let candidates = index.pieces.range((element, bytes.start / CELL * CELL, 0)..=(element, bytes.start, u64::MAX));
+        candidates.rev().filter(|((_, _, end), _)| *end >= bytes.end).find_map(|(_, piece)| piece.upgrade())
+    }
+
+    pub fn publish(&self, piece: &Arc<Piece>) {
+        let mut index = self.index.lock();
+        if index.pieces.len() >= index.prune_at {
+            index.pieces.retain(|_, piece| piece.strong_count() > 0);
+            index.prune_at = 2 * index.pieces.len() + 16;
+        }
+        index.pieces.insert((piece.element, piece.bytes.start, piece.bytes.end), Arc::downgrade(piece));
+    }
+
+    /// These pieces were just stored. Readers who are about to need them keep them, in place of
+    /// whatever they held of the same offsets, so that they never go to the disk for them.
+    pub fn hand_over(&self, pieces: &[Arc<Piece>]) {
+        self.moves.fetch_add(1, SeqCst);
+        let windows: Vec<_> = self.index.lock().windows.iter().filter_map(Weak::upgrade).collect();
+        for window in windows {
+            let map = self.map.read();
+            window.state.lock().pieces.retain(|held| map.uses(held.element.run, &held.range()));
+            drop(map);
+            pieces.iter().for_each(|piece| self.publish(piece));
+            window.hold(pieces.iter().cloned());
+        }
+    }
+
+    pub fn window(self: &Arc<Self>, range: Range<u64>) -> Arc<Window> {
+        let state = Mutex::new(Held { range, ..Held::default() });
+        let window = Arc::new(Window { source: self.clone(), state, changed: Condvar::new() });
+        let windows = &mut self.index.lock().windows;
+        windows.retain(|window| window.strong_count() > 0);
+        windows.push(Arc::downgrade(&window));
+        window
+    }
+}
+
+#[derive(Default)]
+struct Held {
+    range: Range<u64>,
+    pieces: Vec<Arc<Piece>>,
+    fetches: usize,
+    changes: u64,
+}
+
+/// One reader's buffer: the pieces that it keeps alive, all within one range of the file.
+pub struct Window {
+    pub source: Arc<Source>,
+    state: Mutex<Held>,
+    changed: Condvar,
+}
+
+impl Window {
+    pub fn keep(&self, range: Range<u64>) {
+        let mut state = self.state.lock();
+        state.pieces.retain(|piece| overlap(&piece.range(), &range));
+        state.range = range;
+    }
+
+    pub fn hold(&self, pieces: impl IntoIterator<Item = Arc<Piece>>) {
+        let mut state = self.state.lock();
+        for piece in pieces {
+            if overlap(&piece.range(), &state.range) && !state.pieces.iter().any(|held| Arc::ptr_eq(held, &piece)) {
+                state.pieces.push(piece);
+            }
+        }
+    }
+
+    /// The bytes that are ready from `offset` on, without a break.
+    pub fn ready_from(&self, offset: u64) -> u64 {
+        let mut ranges: Vec<_> = self.state.lock().pieces.iter().map(|piece| piece.range()).collect();
+        ranges.sort_by_key(|range| range.start);
+        let end = ranges.iter().fold(offset, |end, range| if range.start <= end { end.max(range.end) } else { end });
+        end.min(self.source.len()).saturating_sub(offset)
+    }
+
+    /// A count that grows whenever a fetch ends, and the number of fetches under way.
+    pub fn progress(&self) -> (u64, usize) {
+        let state = self.state.lock();
+        (state.changes, state.fetches)
+    }
+
+    /// Waits until a fetch has ended since `progress` gave `changes`.
+    pub fn wait(&self, changes: u64, timeout: Duration) {
+        self.changed.wait_while_for(&mut self.state.lock(), |state| state.changes == changes, timeout);
+    }
+}
+
+/// A fetch under way for a window. Its end, good or bad, wakes the reader.
+pub struct Ticket(pub Arc<Window>);
+
+impl Ticket {
+    pub fn new(window: &Arc<Window>) -> Self {
+        window.state.lock().fetches += 1;
+        Self(window.clone())
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.fetches -= 1;
+        state.changes += 1;
+        self.0.changed.notify_all();
+    }
+}

@@ -1,0 +1,230 @@
+//! A handle that reads: how it gets a seat, and how one read waits for its data.
+
+use super::cache::{Source, Window};
+use super::seats::{Applicant, Denied, Purpose, Seat, Wish};
+use super::wait::{Caller, Halt, POLL, Viewer};
+use super::{Engine, Lease, fetch};
+use crate::layout::{Run, span};
+use crate::schedule::{Owner, Seconds, Start};
+use crate::units::{MIB, Rate};
+use parking_lot::Mutex;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// VLC holds a clip open up to seven times.
+const MOST_GUESTS: usize = 7;
+/// How often a handle with no seat asks for one.
+const ASK_EVERY: Seconds = 0.5;
+
+pub struct Reader {
+    engine: Arc<Engine>,
+    source: Arc<Source>,
+    handle: u64,
+    viewer: Viewer,
+    rate: Option<Rate>,
+    place: Mutex<Place>,
+}
+
+#[derive(Default)]
+struct Place {
+    seat: Option<Arc<Seat>>,
+    /// The seat of the viewer's other handle on this clip, and our token as its guest.
+    host: Option<(Arc<Seat>, Arc<()>)>,
+    last_end: u64,
+    ask_at: Seconds,
+}
+
+impl Engine {
+    /// Opens a file for reading, with a reservation if it has a rate.
+    pub fn open_reader(self: &Arc<Self>, source: Arc<Source>, rate: Option<Rate>, caller: &Caller) -> Result<Reader, Denied> {
+        let (handle, mut place) = (self.next_handle(), Place::default());
+        let viewer = caller.viewer(rate.is_some());
+        if let Some(rate) = rate {
+            let seats = self.seats.lock();
+            let own: Vec<_> = seats.playing(source.ino, rate).filter(|seat| seat.usage.lock().viewer == viewer).cloned().collect();
+            if let Some(seat) = seats.left_by(viewer, source.ino, rate) {
+                seat.usage.lock().hand_to(handle, viewer, self.now());
+                place.seat = Some(seat);
+            } else if let [only] = &own[..] {
+                // A process with two seats on one clip is a server, and each of its handles a viewer.
+                let token = only.usage.lock().guests.clone();
+                place.host = (Arc::strong_count(&token) <= MOST_GUESTS + 1).then(|| (only.clone(), token));
+            }
+            drop(seats);
+            if place.seat.is_none() && place.host.is_none() {
+                place.seat = self.seat_or_wait(&Applicant { handle, viewer, ino: source.ino, rate, wish: Wish::Play(&source) }, caller)?;
+            }
+        }
+        Ok(Reader { engine: self.clone(), source, handle, viewer, rate, place: place.into() })
+    }
+}
+
+impl Reader {
+    /// The kernel has flushed a descriptor, which is most often its last.
+    pub fn note_flush(&self) {
+        if let Some(seat) = &self.place.lock().seat {
+            seat.usage.lock().flushed_at = Some(self.engine.now());
+        }
+    }
+
+    /// Announces a read of `range`, which is not empty, and waits out any start that it causes.
+    pub fn begin<'a>(&'a self, range: Range<u64>, caller: &'a Caller) -> Result<Reading<'a>, Halt> {
+        let seat = self.seat_for(&range);
+        let mut reading = Reading { reader: self, caller, range, seat, seen: 0, stalled: false, errand: None };
+        reading.start()?;
+        Ok(reading)
+    }
+
+    fn seat_for(&self, range: &Range<u64>) -> Option<Arc<Seat>> {
+        let (engine, now) = (&self.engine, self.engine.now());
+        let mut place = self.place.lock();
+        let follows_on = range.start == std::mem::replace(&mut place.last_end, range.end) && range.start > 0;
+        place.seat.take_if(|seat| seat.usage.lock().holder != Some(self.handle));
+        let is_reserved = place.seat.as_ref().is_some_and(|seat| matches!(seat.purpose, Purpose::Play(_)));
+        if let Some(rate) = self.rate.filter(|_| !is_reserved && now >= place.ask_at) {
+            place.ask_at = now + ASK_EVERY;
+            let applicant = Applicant { handle: self.handle, viewer: self.viewer, ino: self.source.ino, rate, wish: Wish::Play(&self.source) };
+            let taken_over = place.host.as_ref().map(|(seat, _)| seat).filter(|seat| self.take_over(seat)).cloned();
+            if let Some(seat) = taken_over.or_else(|| engine.try_seat(&applicant)) {
+                place.seat.replace(seat).inspect(|old| engine.leave(old, self.handle));
+                place.host = None;
+            }
+        }
+        if place.seat.is_none() && follows_on {
+            place.seat = engine.prefetch_seat(&self.source, self.handle, self.viewer, self.rate);
+        }
+        place.seat.clone()
+    }
+
+    /// A guest takes its host's seat if the host has closed, or has never read.
+    fn take_over(&self, seat: &Seat) -> bool {
+        let seats = self.engine.seats.lock();
+        let mut usage = seat.usage.lock();
+        let free = seats.holds(seat) && usage.is_unused();
+        if free {
+            usage.hand_to(self.handle, self.viewer, self.engine.now());
+        }
+        free
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        if let Some(seat) = self.place.get_mut().seat.take() {
+            self.engine.leave(&seat, self.handle);
+        }
+    }
+}
+
+/// One read in progress. Its caller looks for the data in memory, and asks it to wait for what is not.
+pub struct Reading<'a> {
+    reader: &'a Reader,
+    caller: &'a Caller,
+    range: Range<u64>,
+    seat: Option<Arc<Seat>>,
+    /// The window's count of changes before the caller last looked.
+    seen: u64,
+    stalled: bool,
+    /// A fetch of just the missing blocks, for when prefetch does not bring them.
+    errand: Option<Errand>,
+}
+
+struct Errand {
+    window: Arc<Window>,
+    asked: Vec<(Arc<Run>, Range<u64>)>,
+    seen: (u64, usize),
+    _memory: Lease,
+}
+
+impl Reading<'_> {
+    fn start(&mut self) -> Result<(), Halt> {
+        let Some((seat, window)) = self.seat.as_ref().and_then(|seat| Some((seat, seat.window()?))) else { return Ok(()) };
+        let (engine, range) = (&self.reader.engine, &self.range);
+        self.seen = window.progress().0;
+        {
+            let mut usage = seat.usage.lock();
+            usage.note_use(0, range.end, engine.now());
+            if range.end <= usage.report_after && range.start + 2 * MIB >= usage.report_after {
+                return Ok(());
+            }
+            usage.report_after = 0;
+        }
+        let mut start = engine.schedule(|scheduler, now| scheduler.handle_read(seat.stream, range.clone(), now));
+        loop {
+            match start {
+                Start::Playing { report_after } => {
+                    seat.usage.lock().report_after = report_after;
+                    return Ok(());
+                }
+                Start::Waiting(until) => {
+                    self.caller.go_on()?;
+                    let timeout = until.map_or(POLL, |until| Duration::from_secs_f64((until - engine.now()).max(0.0)).min(POLL));
+                    window.wait(self.seen, timeout);
+                    self.seen = window.progress().0;
+                    seat.usage.lock().note_use(0, range.end, engine.now());
+                    start = engine.schedule(|scheduler, now| scheduler.poll_start(seat.stream, now));
+                }
+            }
+        }
+    }
+
+    /// Waits a while for `missing`, which is not empty. Returns false if it cannot be read.
+    pub fn wait_for(&mut self, missing: &[(Arc<Run>, Range<u64>)]) -> Result<bool, Halt> {
+        self.caller.go_on()?;
+        let engine = &self.reader.engine;
+        if let Some((seat, window)) = self.seat.as_ref().filter(|_| self.errand.is_none()).and_then(|seat| Some((seat, seat.window()?))) {
+            let (expected, promised) = engine.schedule(|scheduler, now| {
+                (scheduler.expects(seat.stream, missing[0].1.start), scheduler.was_promised(seat.stream, self.range.end, now))
+            });
+            let changed = window.progress().0 != self.seen;
+            if promised && !changed && !std::mem::replace(&mut self.stalled, true) {
+                engine.seats.lock().stalls += 1;
+                seat.usage.lock().stalls += 1;
+            }
+            if expected || changed {
+                window.wait(self.seen, POLL);
+                self.seen = window.progress().0;
+                seat.usage.lock().note_use(0, self.range.end, engine.now());
+                return Ok(true);
+            }
+        }
+        let was_asked = |errand: &Errand| {
+            let covers = |(run, range): &(Arc<Run>, Range<u64>), (wanted, part): &(Arc<Run>, Range<u64>)| {
+                run.id == wanted.id && range.start <= part.start && part.end <= range.end
+            };
+            missing.iter().all(|part| errand.asked.iter().any(|asked| covers(asked, part)))
+        };
+        match self.errand.as_mut().filter(|errand| was_asked(errand)) {
+            // Its fetches had all ended before the caller looked.
+            Some(errand) if errand.seen.1 == 0 => return Ok(false),
+            Some(errand) => {
+                errand.window.wait(errand.seen.0, POLL);
+                errand.seen = errand.window.progress();
+            }
+            None => self.send_errand(),
+        }
+        Ok(true)
+    }
+
+    /// Fetches all of the range that is not in memory, and holds all that is.
+    fn send_errand(&mut self) {
+        let Reader { engine, source, .. } = self.reader;
+        self.errand = None;
+        let Some(memory) = engine.slack_memory.lease_within(span(&self.range), engine.slack_limit() + 8 * MIB) else {
+            return std::thread::sleep(POLL / 10);
+        };
+        let asked: Vec<_> = source.map.read().runs(&self.range).map(|(part, run)| (run.clone(), part)).collect();
+        let (window, outlook) = (source.window(self.range.clone()), engine.health.outlook());
+        let fetches: Vec<_> = asked.iter().flat_map(|(run, part)| fetch::plan(&window, run, part.clone(), outlook)).collect();
+        engine.schedule(|scheduler, _| fetches.into_iter().for_each(|fetch| scheduler.submit(Owner::File(source.ino.0), fetch)));
+        self.errand = Some(Errand { seen: window.progress(), window, asked, _memory: memory });
+    }
+
+    /// The read has been answered.
+    pub fn finish(self) {
+        if let Some(seat) = &self.seat {
+            seat.usage.lock().note_use(span(&self.range), self.range.end, self.reader.engine.now());
+        }
+    }
+}

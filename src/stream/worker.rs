@@ -1,0 +1,191 @@
+//! One thread for each disk carries out what the scheduler picks, one job at a time. So a disk's
+//! jobs never overtake each other, and its queue stays ours to order.
+
+use super::fetch::{Fault, Read};
+use super::{Engine, POLL, Suspect};
+use crate::disk::{Disk, DiskId, is_host_full};
+use crate::schedule::{Fetch, Owner, Step};
+use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded};
+use parking_lot::{Condvar, Mutex};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+pub enum Work {
+    Read(Arc<Read>),
+    Task(Task),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Reads,
+    /// If this fails, the disk no longer holds what the volume thinks it does.
+    Writes,
+    /// Its failure says nothing of the disk.
+    Provisions,
+}
+
+/// Hands the outcome to whoever waits. It is called once the disk's health has been updated.
+type Delivery = Box<dyn FnOnce() + Send>;
+type Action = Box<dyn FnOnce(&dyn Disk) -> (Option<io::Error>, Delivery) + Send>;
+
+pub struct Task {
+    effect: Effect,
+    action: Action,
+}
+
+/// The outcome of a task that was queued.
+pub struct Pending<R> {
+    pub disk: DiskId,
+    outcome: Receiver<io::Result<R>>,
+}
+
+/// A job that runs `action` over `reach` of a disk, then rings `bell`.
+pub fn task<R: Send + 'static>(
+    disk: DiskId,
+    reach: Range<u64>,
+    effect: Effect,
+    bell: Option<Sender<()>>,
+    action: impl FnOnce(&dyn Disk) -> io::Result<R> + Send + 'static,
+) -> (Fetch<Work>, Pending<R>) {
+    let (sender, outcome) = bounded(1);
+    let action: Action = Box::new(move |disk| {
+        let result = action(disk);
+        let error = result.as_ref().err().map(|error| io::Error::new(error.kind(), error.to_string()));
+        // Either side may have given up; then nobody needs to hear.
+        let deliver = move || drop((sender.send(result), bell.map(|bell| bell.try_send(()))));
+        (error, Box::new(deliver))
+    });
+    let work = Work::Task(Task { effect, action });
+    (Fetch { disk, position: reach.start, bytes: reach.end - reach.start, needed_at: 0, work }, Pending { disk, outcome })
+}
+
+fn given_up() -> io::Error {
+    io::Error::other("the disk has failed")
+}
+
+/// The engine's hold on one place of the volume.
+#[derive(Default)]
+pub struct Slot {
+    pub wake: Condvar,
+    /// A worker serves its place only while this is what it was started with.
+    pub generation: AtomicU64,
+    pub thread: Mutex<Option<JoinHandle<()>>>,
+    /// The read that is running, so that it can be routed elsewhere if it hangs.
+    pub reading: Mutex<Option<Arc<Read>>>,
+    pub read: AtomicU64,
+    pub written: AtomicU64,
+}
+
+impl Engine {
+    /// Queues a task on slack.
+    pub fn submit<R: Send + 'static>(
+        &self,
+        owner: Owner,
+        (disk, reach): (DiskId, Range<u64>),
+        effect: Effect,
+        action: impl FnOnce(&dyn Disk) -> io::Result<R> + Send + 'static,
+    ) -> Pending<R> {
+        let (fetch, pending) = task(disk, reach, effect, None, action);
+        if !self.health.down().contains(disk) {
+            self.schedule(|scheduler, _| scheduler.submit(owner, fetch));
+        }
+        pending
+    }
+
+    /// The outcome of a task, if it has one. A task on a disk that was given up has failed.
+    pub fn poll<R>(&self, pending: &Pending<R>) -> Option<io::Result<R>> {
+        match pending.outcome.try_recv() {
+            Ok(result) => Some(result),
+            Err(TryRecvError::Empty) if !self.health.down().contains(pending.disk) => None,
+            Err(_) => Some(Err(given_up())),
+        }
+    }
+
+    /// Waits for a task. The watchdog bounds the wait, by giving up on a disk that hangs.
+    pub fn wait<R>(&self, pending: Pending<R>) -> io::Result<R> {
+        loop {
+            match pending.outcome.recv_timeout(POLL) {
+                Ok(result) => return result,
+                Err(RecvTimeoutError::Timeout) if !self.health.down().contains(pending.disk) => {}
+                Err(_) => return Err(given_up()),
+            }
+        }
+    }
+
+    pub(super) fn serve(&self, id: DiskId, disk: &dyn Disk, generation: u64, rotates: bool) {
+        let slot = &self.slots[id.index()];
+        let is_current = || slot.generation.load(Relaxed) == generation;
+        let mut scheduler = self.scheduler.lock();
+        while is_current() {
+            let fetch = match scheduler.poll_disk(id, self.now()) {
+                Step::Run(fetch) => fetch,
+                Step::Idle(until) => {
+                    let timeout = until.map_or(Duration::MAX, |until| Duration::from_secs_f64((until - self.now()).max(0.001)));
+                    slot.wake.wait_for(&mut scheduler, timeout);
+                    continue;
+                }
+            };
+            // A drive's write cache would put off the real work until it is in some stream's way.
+            let write_through = rotates && scheduler.has_bookings_on(id);
+            if let Work::Read(read) = &fetch.work {
+                *slot.reading.lock() = Some(read.clone());
+            }
+            drop(scheduler);
+
+            let (mut timed, mut substitutes, mut delivery) = (false, None, None);
+            let read = match fetch.work {
+                Work::Read(read) => {
+                    match read.run(disk, &self.pool) {
+                        Ok(moved) => {
+                            slot.read.fetch_add(moved, Relaxed);
+                            timed = moved > 0;
+                            self.note_read(id, None);
+                        }
+                        Err(fault) if is_current() => substitutes = Some(self.recover(id, &read, fault)),
+                        Err(_) => {}
+                    }
+                    Some(read)
+                }
+                Work::Task(Task { effect, action }) => {
+                    let (mut error, deliver) = action(disk);
+                    if effect == Effect::Writes && error.is_none() && write_through && fetch.bytes > 0 {
+                        error = disk.flush().err();
+                    }
+                    match (effect, error) {
+                        _ if !is_current() => {}
+                        (Effect::Reads, error) => self.note_read(id, error.as_ref()),
+                        (Effect::Writes, Some(error)) if !is_host_full(&error) || fetch.bytes == 0 => self.fail(id, &format!("a write failed: {error}")),
+                        (Effect::Writes | Effect::Provisions, _) => {}
+                    }
+                    if effect == Effect::Reads { &slot.read } else { &slot.written }.fetch_add(fetch.bytes, Relaxed);
+                    delivery = Some(deliver);
+                    None
+                }
+            };
+            delivery.into_iter().for_each(|deliver| deliver());
+
+            scheduler = self.scheduler.lock();
+            if is_current() {
+                slot.reading.lock().take();
+                substitutes.into_iter().for_each(|substitutes| scheduler.supersede(id, substitutes));
+                scheduler.handle_done(id, timed, self.now());
+                self.wake(scheduler.poll_stirred());
+            }
+            // Only now is the reader woken, so that it finds the scheduler up to date.
+            drop(read);
+        }
+    }
+
+    fn recover(&self, disk: DiskId, read: &Read, fault: Fault) -> Vec<Fetch<Work>> {
+        if let Fault::Io(error) = &fault {
+            self.note_read(disk, Some(error));
+        }
+        // If the healer is this far behind, the next read or scrub finds the row again.
+        let _ = self.suspects.0.try_send(Some(Suspect { ino: read.window().source.ino, run: read.element.run.clone(), row: read.element.row }));
+        read.substitutes(true, self.health.outlook())
+    }
+}

@@ -1,0 +1,170 @@
+//! Orders that change the set of disks, or start a scrub. Each only records the order in the
+//! superblocks; the sweeper carries it out.
+
+use super::format::{require_blank, require_size, write_superblocks};
+use super::{Result, Volume};
+use crate::catalog::superblock::{Config, DiskState, Member, Superblock};
+use crate::disk::{Disk, DiskId, DiskModel, MAX_DISKS, measure};
+use crate::stream::Caller;
+use crate::units::show_size;
+use anyhow::{Context, anyhow, bail, ensure};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+pub struct NewDisk {
+    pub disk: Arc<dyn Disk>,
+    /// Measured if not given.
+    pub model: Option<DiskModel>,
+    /// Overwrite whatever it holds.
+    pub force: bool,
+}
+
+impl Volume {
+    fn order(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
+        self.require_writable()?;
+        self.update_config(|config| {
+            change(config);
+            self.chores.note_order();
+        })?;
+        self.chores.rouse();
+        Ok(())
+    }
+
+    /// Starts a scrub, unless one is under way; or cancels it.
+    pub fn scrub(&self, wanted: bool) -> Result<()> {
+        if self.config.read().scrub_next_inode.is_some() == wanted {
+            return Ok(());
+        }
+        self.chores.damaged_files.lock().retain(|_| !wanted);
+        self.chores.begin(crate::report::Task::Scrub, 0, 0);
+        self.order(|config| config.scrub_next_inode = wanted.then_some(0))
+    }
+
+    /// The member that a user means by a number or a path.
+    pub fn find_disk(&self, names: &[String]) -> anyhow::Result<DiskId> {
+        let config = self.config.read();
+        let is_meant = |disk: DiskId, member: &Member| names.iter().any(|name| *name == disk.0.to_string() || *name == member.last_seen_as);
+        let known = || Vec::from_iter(config.members().map(|(disk, member)| format!("{} ({})", disk.0, member.last_seen_as))).join(", ");
+        let found = config.members().find(|(disk, member)| is_meant(*disk, member)).map(|(disk, _)| disk);
+        found.ok_or_else(|| anyhow!("{} is no disk of this volume; name one of {}", names.first().map_or("", String::as_str), known()))
+    }
+
+    /// Checks a disk that is to join, and works out its model.
+    fn vet(&self, new: &NewDisk, returning: Option<uuid::Uuid>) -> anyhow::Result<DiskModel> {
+        self.require_writable()?;
+        let (config, name) = (self.config.read().clone(), new.disk.name());
+        require_size(&*new.disk)?;
+        // A disk that this volume has given up on may come back without --force.
+        let own = Superblock::read(&*new.disk).ok().map(|found| found.superblock).filter(|found| found.config.uuid == config.uuid);
+        match own.map(|own| config.members().find(|(_, member)| member.uuid == own.disk)) {
+            Some(Some((disk, member))) if Some(member.uuid) != returning => bail!("{name} is {disk} of this volume; use `reelfs disk replace` on {disk} to take it back"),
+            Some(_) => {}
+            None if new.force => {}
+            None => require_blank(&*new.disk)?,
+        }
+        let measured = || measure(std::slice::from_ref(&new.disk)).remove(0).with_context(|| format!("cannot measure {name}"));
+        let model = new.model.map_or_else(measured, Ok)?;
+        ensure!(model.sweep() < config.round.as_secs_f64() / 2.0, "{name} seeks too slowly for this volume's round of {:?}", config.round);
+        Ok(model)
+    }
+
+    /// Puts a disk in a place. It gets its superblocks first, so that no other disk ever names a blank one.
+    fn install(self: &Arc<Self>, place: Option<DiskId>, new: &NewDisk, model: DiskModel, also: impl FnOnce(&mut Config)) -> anyhow::Result<DiskId> {
+        let log = &mut *self.journal.log.lock();
+        self.commit_with(log)?;
+        let mut config = self.config.read().clone();
+        let vacant = (0..MAX_DISKS).map(DiskId::at).find(|disk| config.member(*disk).is_none());
+        let id = place.or(vacant).ok_or_else(|| anyhow!("the volume has {MAX_DISKS} disks, which is the most it can have"))?;
+        let old = config.member(id).cloned();
+        let state = if old.is_some() { DiskState::Rebuilding { next_inode: 0 } } else { DiskState::Active };
+        let member = Member::new(&*new.disk, model, state);
+        config.members.resize(config.members.len().max(id.index() + 1), None);
+        config.members[id.index()] = Some(member.clone());
+        config.rebalance_next_inode = Some(0);
+        also(&mut config);
+        // With the epoch unchanged and a lower floor, it counts for nothing until the others agree.
+        let provisional = Config { floor: 0, ..config.clone() };
+        write_superblocks(&*new.disk, &member, &provisional).with_context(|| format!("cannot write to {}", new.disk.name()))?;
+
+        let catalog = self.catalog.write();
+        self.engine.attach(id, new.disk.clone(), model, old.is_none());
+        self.writeback.disk_swaps.fetch_add(1, SeqCst);
+        drop(catalog);
+        log.lesser_copy.insert(id, 0);
+        // Its place may be listed as holding a copy of the log, which it does not.
+        log.needs_checkpoint = true;
+        self.space.lock().add(id, old.map_or(member.usable().start, |old| old.usable().end)..member.usable().end);
+        self.chores.note_order();
+        self.publish(log, |current| *current = config)?;
+        self.commit_with(log)?;
+        self.chores.rouse();
+        Ok(id)
+    }
+
+    pub fn add_disk(self: &Arc<Self>, new: &NewDisk) -> anyhow::Result<DiskId> {
+        self.install(None, new, self.vet(new, None)?, |_| {})
+    }
+
+    /// A failed disk is rebuilt on the new one. A working one is emptied onto the others and the new
+    /// one, which keeps redundancy whole throughout, unless `rebuild` asks to give up on it at once.
+    pub fn replace_disk(self: &Arc<Self>, old: DiskId, new: &NewDisk, rebuild: bool) -> anyhow::Result<DiskId> {
+        // On an idle volume, this is what shows that a disk has died.
+        self.order(|_| {})?;
+        let (health, member) = (&self.engine.health, self.config.read().member(old).cloned().context("the disk has left the volume")?);
+        let out = health.outlook().untrusted;
+        if !rebuild && !out.contains(old) {
+            let leave = |config: &mut Config| config.member_mut(old).into_iter().for_each(|member| member.leaving = true);
+            return self.install(None, new, self.vet(new, None)?, leave);
+        }
+        ensure!(out.with(old).len() <= self.redundancy.tolerance(), "there is no redundancy to rebuild {old} from; leave out --rebuild to have its data moved");
+        ensure!(
+            new.disk.size() >= member.size,
+            "{} holds {}, and {old} needs {}; take a larger disk, or add this one and remove {old}",
+            new.disk.name(),
+            show_size(new.disk.size()),
+            show_size(member.size)
+        );
+        let model = self.vet(new, Some(member.uuid))?;
+        self.engine.fail(old, "it is being replaced");
+        self.order(|_| {})?;
+        self.engine.detach(old, true);
+        self.install(Some(old), new, model, |_| {})
+    }
+
+    /// Lets go of a failed disk's device, so that it can be opened again as its own replacement.
+    pub fn release_if_failed(&self, disk: DiskId) {
+        if self.engine.health.failed().contains(disk) {
+            self.engine.detach(disk, true);
+        }
+    }
+
+    /// Starts to empty a disk, or if not `leaving`, lets it stay after all.
+    pub fn remove_disk(&self, disk: DiskId, leaving: bool) -> anyhow::Result<()> {
+        self.require_writable()?;
+        if leaving {
+            let others = self.config.read().disks(|member| !member.leaving).minus(self.engine.health.failed()).without(disk);
+            let needed = self.redundancy.tolerance() + 1;
+            ensure!(others.len() >= needed, "redundancy {} needs {needed} working disks, and {} would be left; add a disk first", self.redundancy, others.len());
+            let stored: u64 = self.catalog.read().files(0).map(|(_, _, map)| map.read().stored()).sum();
+            let mut space = self.space.lock().clone();
+            space.set_open(others);
+            ensure!(stored <= space.capacity(), "the other disks hold {}, and {} are stored; add a disk or delete files first", show_size(space.capacity()), show_size(stored));
+        }
+        Ok(self.order(|config| config.member_mut(disk).into_iter().for_each(|member| member.leaving = leaving))?)
+    }
+
+    /// Takes a leaving disk out of the volume, if nothing is left on it.
+    pub(super) fn dismiss(&self, disk: DiskId) -> Result<()> {
+        self.sync_all(&Caller::internal())?;
+        self.release_plots();
+        let log = &mut *self.journal.log.lock();
+        self.commit_with(log)?;
+        let member = self.config.read().member(disk).filter(|member| member.leaving).cloned();
+        let Some(member) = member.filter(|_| self.space.lock().used_on(disk) == 0) else { return Ok(()) };
+        self.publish(log, |config| config.members[disk.index()] = None)?;
+        self.space.lock().remove(disk);
+        self.engine.detach(disk, false);
+        log::warn!("{disk} ({}) has left the volume", member.last_seen_as);
+        Ok(())
+    }
+}

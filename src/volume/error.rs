@@ -1,0 +1,46 @@
+//! Why an operation on a volume failed.
+
+use crate::catalog::NameError;
+use crate::schedule::Refusal;
+use crate::stream::{Denied, Halt};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Name(#[from] NameError),
+    #[error(transparent)]
+    Halted(#[from] Halt),
+    #[error("the volume can carry no more streams: {0}")]
+    Busy(Refusal),
+    #[error("there is no space left on the volume, or on the filesystem that holds its images")]
+    NoSpace,
+    #[error("the volume is read-only")]
+    ReadOnly,
+    #[error("more disks have failed than redundancy covers; see `reelfs status`")]
+    Broken,
+    #[error("the data is damaged, and redundancy cannot rebuild it")]
+    Unreadable,
+    #[error("the argument is not valid")]
+    Invalid,
+    #[error("the file would be too large")]
+    TooLarge,
+    #[error("there is nothing of the kind past that offset")]
+    PastEnd,
+    #[error("there is no such attribute")]
+    NoAttribute,
+    #[error("the operation is not supported")]
+    Unsupported,
+    #[error("the operation is not permitted")]
+    Forbidden,
+}
+
+impl From<Denied> for Error {
+    fn from(denied: Denied) -> Self {
+        match denied {
+            Denied::Full(refusal) => Self::Busy(refusal),
+            Denied::Halted(halt) => halt.into(),
+        }
+    }
+}

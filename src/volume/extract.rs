@@ -1,0 +1,164 @@
+//! Copies whatever is readable out of a volume, with no mount, and without writing to its disks.
+
+use super::{MountOptions, OpenMode, Opened, Stat, Volume};
+use crate::catalog::{Ino, Kind, Salvage, load};
+use crate::disk::Access;
+use crate::report::{DamagedFile, Extracted};
+use crate::stream::Caller;
+use crate::units::{MIB, show_path};
+use anyhow::{Context, Result, ensure};
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
+use nix::sys::time::TimeSpec;
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+/// Copies the volume on `paths`, or the part at `only`, into the folder `to`, which must be empty or
+/// new. `progress` hears the bytes done and the bytes in all.
+pub fn extract(paths: &[PathBuf], only: &Path, to: &Path, progress: &dyn Fn(u64, u64)) -> Result<Extracted> {
+    let assembly = Opened::from_paths(paths, Access::Read)?.assemble()?;
+    let mut loaded = load(&assembly, Salvage::Yes)?;
+    let warnings = [assembly.complaints(), std::mem::take(&mut loaded.losses)].concat();
+    let volume = Volume::start(assembly, loaded, &MountOptions { read_only: true, ..MountOptions::default() })?;
+    let mut copier = Copier { volume: &volume, report: Extracted { warnings, ..Extracted::default() }, first_names: HashMap::new(), total: 0, progress };
+    let outcome = copier.run(only, to);
+    let report = copier.report;
+    volume.close()?;
+    outcome.map(|()| report)
+}
+
+struct Copier<'a> {
+    volume: &'a Arc<Volume>,
+    report: Extracted,
+    /// Where each file with several names went first.
+    first_names: HashMap<Ino, PathBuf>,
+    total: u64,
+    progress: &'a dyn Fn(u64, u64),
+}
+
+impl Copier<'_> {
+    fn run(&mut self, only: &Path, to: &Path) -> Result<()> {
+        let mut names = only.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir));
+        let top = names.try_fold(Ino::ROOT, |folder, name| self.volume.lookup(folder, name.as_os_str().as_bytes()).map(|stat| stat.ino));
+        let top = top.with_context(|| format!("{} is not in the volume", show_path(only)))?;
+        fs::create_dir_all(to).with_context(|| format!("cannot create {}", show_path(to)))?;
+        ensure!(fs::read_dir(to)?.next().is_none(), "{} is not empty; name a new folder, so that nothing is overwritten", show_path(to));
+
+        // Each folder comes before what is in it.
+        let mut entries = vec![(self.volume.stat(top)?, only.file_name().map_or(to.into(), |name| to.join(name)))];
+        for next in 0.. {
+            let Some((stat, path)) = entries.get(next).cloned() else { break };
+            let mut inside = Vec::new();
+            if stat.attrs.kind == Kind::Folder {
+                self.volume.list(stat.ino, 2, |_, name, ino, _| {
+                    inside.push((ino, path.join(OsStr::from_bytes(name))));
+                    true
+                })?;
+            }
+            for (ino, path) in inside {
+                entries.push((self.volume.stat(ino)?, path));
+            }
+            self.total = self.total.saturating_add(stat.allocated);
+        }
+        for (stat, path) in &entries {
+            match self.copy(stat, path) {
+                Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(crate::disk::is_host_full) => return Err(error.context(show_path(path))),
+                Err(error) => self.report.skipped.push(format!("{}: {error:#}", show_path(path))),
+                Ok(()) => {}
+            }
+        }
+        // From the inside out, so that filling a folder changes neither its times nor needs its permissions.
+        for (stat, path) in entries.iter().rev().filter(|(_, path)| path != to && path.symlink_metadata().is_ok()) {
+            if let Err(error) = self.restore_attributes(stat, path) {
+                self.report.warnings.push(format!("{}: its attributes were not all kept: {error}", show_path(path)));
+            }
+        }
+        Ok(nix::unistd::syncfs(File::open(to)?)?)
+    }
+
+    fn copy(&mut self, stat: &Stat, path: &Path) -> Result<()> {
+        if let Some(first) = self.first_names.get(&stat.ino) {
+            return Ok(fs::hard_link(first, path)?);
+        }
+        let special = |kind, device: u32| mknod(path, kind, Mode::S_IRUSR, device.into());
+        match stat.attrs.kind {
+            Kind::Folder if stat.ino == Ino::ROOT => return Ok(()),
+            Kind::Folder => return Ok(fs::create_dir(path)?),
+            Kind::File => self.copy_content(stat.ino, &File::options().write(true).create_new(true).mode(0o600).open(path)?)?,
+            Kind::Symlink => std::os::unix::fs::symlink(OsStr::from_bytes(&self.volume.target(stat.ino)?), path)?,
+            Kind::Fifo => special(SFlag::S_IFIFO, 0)?,
+            Kind::Socket => special(SFlag::S_IFSOCK, 0)?,
+            Kind::CharDevice(device) => special(SFlag::S_IFCHR, device)?,
+            Kind::BlockDevice(device) => special(SFlag::S_IFBLK, device)?,
+        }
+        if stat.links > 1 {
+            self.first_names.insert(stat.ino, path.into());
+        }
+        self.report.files += 1;
+        Ok(())
+    }
+
+    /// Holes stay holes, and so do lost ranges.
+    fn copy_content(&mut self, ino: Ino, out: &File) -> Result<()> {
+        let handle = self.volume.open_file(ino, OpenMode::BULK, &Caller::internal())?;
+        out.set_len(handle.len())?;
+        let mut lost_bytes = 0;
+        for range in handle.reachable(&mut lost_bytes) {
+            for offset in range.clone().step_by(MIB as usize) {
+                lost_bytes += handle.salvage(offset..range.end.min(offset + MIB), &mut |at, data| {
+                    self.report.bytes += data.len() as u64;
+                    anyhow::Ok(out.write_all_at(data, at)?)
+                })?;
+                (self.progress)(self.report.bytes, self.total);
+            }
+        }
+        self.report.damaged_files.extend((lost_bytes > 0).then(|| DamagedFile { path: self.volume.path(ino), lost_bytes }));
+        Ok(())
+    }
+
+    fn restore_attributes(&self, stat: &Stat, path: &Path) -> Result<()> {
+        let attrs = &stat.attrs;
+        if nix::unistd::geteuid().is_root() {
+            std::os::unix::fs::lchown(path, Some(attrs.uid), Some(attrs.gid))?;
+        }
+        let names = self.volume.xattr_names(stat.ino, true)?;
+        let xattrs = names.split(|byte| *byte == 0).filter(|name| !name.is_empty()).try_for_each(|name| {
+            let value = self.volume.xattr(stat.ino, name, &Caller::internal())?;
+            anyhow::Ok(xattr::set(path, OsStr::from_bytes(name), &value)?)
+        });
+        if attrs.kind != Kind::Symlink {
+            fs::set_permissions(path, fs::Permissions::from_mode(attrs.mode.into()))?;
+        }
+        let [accessed, modified] = [attrs.accessed, attrs.modified].map(|time| TimeSpec::new(time.seconds(), time.nanoseconds().into()));
+        utimensat(AT_FDCWD, path, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
+        xattrs
+    }
+}
+
+impl super::Handle {
+    /// The stored ranges that are worth trying. The bytes of the others, which lie on absent disks or on
+    /// none, are added to `lost`.
+    fn reachable(&self, lost: &mut u64) -> rangemap::RangeSet<u64> {
+        let (map, whole) = (self.file.source.map.read(), 0..self.len());
+        let untrusted = self.volume.engine.health.outlook().untrusted;
+        let mut ranges = rangemap::RangeSet::new();
+        *lost += map.within(&whole).filter(|(_, extent)| extent.backing == crate::catalog::Backing::Absent).map(|(part, _)| crate::layout::span(&part)).sum::<u64>();
+        for (range, run) in map.runs(&whole) {
+            for part in run.parts(range) {
+                let present = |role| (!untrusted.contains(run.locate(part.row, role).disk)).then_some(0);
+                let first = run.offset_of(part.row, part.role);
+                if present(part.role).is_some() || run.shape.code.sources(part.role, present).is_some() {
+                    ranges.insert(first + part.bytes.start..first + part.bytes.end);
+                } else {
+                    *lost += crate::layout::span(&part.bytes);
+                }
+            }
+        }
+        ranges
+    }
+}

@@ -1,0 +1,296 @@
+//! Open files. A file's content is three layers: what is dirty, over what is in flight, over its extents.
+
+use super::dirty::{Batch, Dirty};
+use super::{Error, Result, Stat, Volume};
+use crate::catalog::{Attrs, Catalog, Ino, NameError, Plot, Request, Timestamp};
+use crate::disk::DiskSet;
+use crate::layout::{Layout, span};
+use crate::stream::{Caller, Lease, Reader, Recorder, Source, Stripe, Viewer};
+use crate::units::{KIB, MIB, Rate};
+use parking_lot::{Condvar, Mutex};
+use rangemap::RangeSet;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenMode {
+    pub read: bool,
+    pub write: bool,
+    pub truncate: bool,
+    /// Reserve nothing, whatever the file's rate.
+    pub bulk: bool,
+}
+
+impl OpenMode {
+    pub const BULK: Self = Self { read: true, write: false, truncate: false, bulk: true };
+}
+
+pub struct OpenFile {
+    pub source: Arc<Source>,
+    pub state: Mutex<FileState>,
+    /// Signalled when a flight lands or fails.
+    pub landed: Condvar,
+}
+
+/// A batch that is being stored. Flights land in the order in which they were cut.
+pub struct Flight {
+    pub batch: Arc<Batch>,
+    /// What of it has not been truncated or punched away since.
+    pub live: RangeSet<u64>,
+    /// Space for it, until it has a place.
+    pub promise: Lease,
+    _counted: Lease,
+}
+
+pub struct FileState {
+    pub handles: usize,
+    pub writers: usize,
+    pub dirty: Dirty,
+    pub dirty_since: Option<Instant>,
+    pub flights: VecDeque<Flight>,
+    /// Flights that have landed.
+    pub landings: u64,
+    /// Why flights cannot land at present.
+    pub trouble: Option<Error>,
+    /// The time of the last write, if the catalog does not have it yet.
+    pub touched: Option<Timestamp>,
+    /// When it was last written to, unless the writer has closed a descriptor since.
+    pub writing_since: Option<Instant>,
+    /// Counts changes to the content.
+    pub version: u64,
+    pub layout: Layout,
+    /// A dirty stretch of this length is a whole row.
+    pub row: u64,
+    pub plot: Option<Plot>,
+    pub recording: Option<(Recorder, DiskSet)>,
+    pub memory: Lease,
+    pub promise: Lease,
+}
+
+impl FileState {
+    pub fn is_clean(&self) -> bool {
+        self.flights.is_empty() && self.dirty.bytes() == 0
+    }
+
+    /// Bytes of buffer that its unstored data holds.
+    pub fn held(&self) -> u64 {
+        self.dirty.memory() + self.flights.iter().map(|flight| flight.batch.memory()).sum::<u64>()
+    }
+
+    /// The parts of `range` that are newer than the extents.
+    pub fn unstored(&self, range: &Range<u64>) -> RangeSet<u64> {
+        let layers = self.flights.iter().map(|flight| &flight.live).chain([self.dirty.stretches()]);
+        layers.flat_map(|layer| layer.overlapping(range)).cloned().collect()
+    }
+
+    /// Lays a write that the catalog has not heard of over `attrs`.
+    pub fn overlay(&self, attrs: &mut Attrs) {
+        if let Some(touched) = self.touched {
+            (attrs.modified, attrs.changed, attrs.needs_probe) = (touched, touched, true);
+        }
+    }
+
+    /// Tells the catalog of the last write.
+    pub fn fold(&mut self, ino: Ino, catalog: &mut Catalog) {
+        catalog.update(ino, |attrs| self.overlay(attrs));
+        self.touched = None;
+    }
+}
+
+/// An open file. Dropping it closes it.
+pub struct Handle {
+    pub(super) volume: Arc<Volume>,
+    pub(super) file: Arc<OpenFile>,
+    pub(super) reader: Option<Reader>,
+    pub(super) writes: bool,
+}
+
+impl Volume {
+    pub fn open_file(self: &Arc<Self>, ino: Ino, mode: OpenMode, caller: &Caller) -> Result<Handle> {
+        let stated = self.stated_rate(&self.catalog.read(), ino).filter(|_| !mode.bulk);
+        let recording = match mode.write {
+            true => self.reserve_for_writing(ino, stated.map(|(rate, _)| rate), caller.viewer(stated.is_some()), Some(caller))?,
+            false => None,
+        };
+        // A probed rate belongs to the old content, so it is no reason to reserve for writing.
+        let plays = mode.read && !mode.bulk && !mode.truncate && !(mode.write && stated.is_some());
+        let rate = if plays { self.playing_rate(ino, caller)? } else { None };
+        let mut handle = self.attach_handle(ino)?;
+        handle.reader = Some(self.engine.open_reader(handle.file.source.clone(), rate, caller)?);
+        if mode.truncate {
+            self.truncate(&handle, 0, true)?;
+        }
+        if mode.write {
+            self.begin_writing(&mut handle, recording);
+        }
+        Ok(handle)
+    }
+
+    /// Makes a file and opens it. If its folder gives it a rate that does not fit, nothing is made.
+    pub fn create_file(self: &Arc<Self>, folder: Ino, name: Option<&[u8]>, attrs: Attrs, caller: &Caller) -> Result<(Stat, Handle)> {
+        let rate = self.stated_rate(&self.catalog.read(), folder).map(|(rate, _)| rate);
+        let recording = self.reserve_for_writing(folder, rate, caller.viewer(rate.is_some()), Some(caller))?;
+        let stat = self.make(folder, name, attrs, None, caller)?;
+        let mut handle = self.open_file(stat.ino, OpenMode::BULK, caller)?;
+        self.begin_writing(&mut handle, recording);
+        Ok((stat, handle))
+    }
+
+    pub(super) fn reserve_for_writing(&self, ino: Ino, rate: Option<Rate>, viewer: Viewer, caller: Option<&Caller>) -> Result<Option<(Recorder, DiskSet)>> {
+        self.require_writable()?;
+        let is_recorded = self.find_open(ino).is_some_and(|file| file.state.lock().recording.is_some());
+        let Some(rate) = rate.filter(|rate| rate.bits_per_second() > 0 && !is_recorded) else { return Ok(None) };
+        let layout = self.layout_of(&self.catalog.read(), ino);
+        let stripe = self.next_stripe(layout, DiskSet::default()).ok_or(Error::NoSpace)?;
+        let recorder = self.engine.open_recorder(ino, &stripe, rate, viewer, caller)?;
+        Ok(recorder.map(|recorder| (recorder, stripe.disks.into_iter().collect())))
+    }
+
+    /// The stripe on which a whole row would go now.
+    pub(super) fn next_stripe(&self, layout: Layout, shunned: DiskSet) -> Option<Stripe> {
+        let request = Request { range: 0..u64::MAX / 2, layout, turn: 0, shunned: shunned.union(self.engine.health.shunned()) };
+        self.space.lock().stripe(&request).map(|(shape, disks)| Stripe { shape, disks })
+    }
+
+    fn begin_writing(&self, handle: &mut Handle, recording: Option<(Recorder, DiskSet)>) {
+        let file = &handle.file;
+        let mut catalog = self.catalog.write();
+        let layout = self.layout_of(&catalog, file.source.ino);
+        let mut state = file.state.lock();
+        if file.source.map.read().stored() == 0 && state.is_clean() {
+            catalog.update(file.source.ino, |attrs| attrs.layout = layout);
+        }
+        drop(catalog);
+        (state.writers, handle.writes) = (state.writers + 1, true);
+        if let Some(recording) = recording {
+            recording.0.set_file(file.source.ino);
+            state.recording = Some(recording);
+        }
+        self.aim(file, &mut state, layout);
+    }
+
+    /// Works out the rows that the file's next writes will fill.
+    pub(super) fn aim(&self, file: &OpenFile, state: &mut FileState, layout: Layout) {
+        let stripe = self.next_stripe(layout, state.off_limits());
+        (state.layout, state.row) = (layout, stripe.as_ref().map_or(MIB, |stripe| stripe.shape.row));
+        *file.source.growth.lock() = stripe.filter(|_| state.writers > 0);
+    }
+
+    pub(super) fn find_open(&self, ino: Ino) -> Option<Arc<OpenFile>> {
+        self.files.lock().get(&ino).cloned()
+    }
+
+    /// A handle that neither reads nor writes yet.
+    pub(super) fn attach_handle(self: &Arc<Self>, ino: Ino) -> Result<Handle> {
+        let catalog = self.catalog.read();
+        let inode = catalog.get(ino)?;
+        let map = inode.map().ok_or(if inode.folder().is_some() { NameError::IsAFolder } else { NameError::Invalid })?;
+        let mut files = self.files.lock();
+        let file = files.entry(ino).or_insert_with(|| {
+            Self::hold(inode);
+            let state = FileState {
+                handles: 0,
+                writers: 0,
+                dirty: Dirty::default(),
+                dirty_since: None,
+                flights: VecDeque::new(),
+                landings: 0,
+                trouble: None,
+                touched: None,
+                writing_since: None,
+                version: 0,
+                layout: inode.attrs.layout,
+                row: MIB,
+                plot: None,
+                recording: None,
+                memory: self.engine.slack_memory.lease(0),
+                promise: self.promised.lease(0),
+            };
+            Arc::new(OpenFile { source: Source::new(ino, map.clone(), inode.attrs.size), state: state.into(), landed: Condvar::new() })
+        });
+        file.state.lock().handles += 1;
+        Ok(Handle { volume: self.clone(), file: file.clone(), reader: None, writes: false })
+    }
+
+    /// Gives up what a file holds only for writing once it is stored, and the file itself once it is closed too.
+    pub(super) fn retire(&self, file: &Arc<OpenFile>) {
+        let ino = file.source.ino;
+        let mut files = self.files.lock();
+        let mut state = file.state.lock();
+        if state.writers > 0 || !state.is_clean() {
+            return;
+        }
+        *file.source.growth.lock() = None;
+        let recording = state.recording.take();
+        let is_done = state.handles == 0 && files.get(&ino).is_some_and(|listed| Arc::ptr_eq(listed, file));
+        if is_done {
+            self.space.lock().release_plot(state.plot.take());
+            files.remove(&ino);
+        }
+        drop((state, files, recording));
+        if is_done {
+            self.forget(ino, 1);
+        }
+    }
+
+    /// The most space that storing these bytes can take, in as many separate stretches.
+    pub(super) fn worst_space(&self, bytes: u64, stretches: usize) -> u64 {
+        (bytes + bytes / 64 + 12 * KIB * stretches as u64) * (self.redundancy.tolerance() as u64 + 1)
+    }
+
+    /// Brings the file's leases in line with what it holds.
+    pub(super) fn account(&self, state: &mut FileState) {
+        let reserved = state.recording.as_ref().map_or(0, |(recorder, _)| recorder.memory());
+        state.memory.set(state.held().saturating_sub(reserved));
+        state.promise.set(self.worst_space(state.dirty.bytes(), state.dirty.stretches().len()));
+        state.dirty_since = state.dirty_since.filter(|_| state.dirty.bytes() > 0);
+    }
+
+    pub(super) fn launch(&self, file: &Arc<OpenFile>, state: &mut FileState, batch: Batch) {
+        let promise = self.promised.lease(self.worst_space(span(&batch.range), 1));
+        let (live, counted) = (RangeSet::from_iter([batch.range.clone()]), self.writeback.flights.lease(1));
+        state.flights.push_back(Flight { batch: batch.into(), live, promise, _counted: counted });
+        self.account(state);
+        self.writeback.attend(file);
+    }
+
+    /// Sends everything dirty on its way. Returns the count of landings at which it is stored.
+    pub(super) fn launch_all(&self, file: &Arc<OpenFile>, state: &mut FileState) -> u64 {
+        for stretch in state.dirty.stretches().clone() {
+            let batch = state.dirty.cut(stretch);
+            self.launch(file, state, batch);
+        }
+        state.landings + state.flights.len() as u64
+    }
+}
+
+impl FileState {
+    /// A recorder's rows keep to the disks on which its time is booked.
+    pub fn off_limits(&self) -> DiskSet {
+        self.recording.as_ref().map_or(DiskSet::default(), |(_, booked)| DiskSet(!booked.0))
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let (volume, file) = (&self.volume, &self.file);
+        self.reader = None;
+        let mut state = file.state.lock();
+        state.handles -= 1;
+        if self.writes {
+            state.writers -= 1;
+            volume.launch_all(file, &mut state);
+            if state.writers == 0 {
+                state.writing_since = None;
+            }
+        }
+        let was_changed = self.writes && state.version > 0;
+        drop(state);
+        volume.retire(file);
+        if was_changed {
+            volume.chores.note_written(file.source.ino);
+        }
+    }
+}

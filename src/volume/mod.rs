@@ -1,0 +1,274 @@
+//! The filesystem as a plain Rust API, which runs without a mount.
+//!
+//! An operation that may have to wait takes a [`Caller`]. One that may not wait gets
+//! [`Halt::WouldBlock`](crate::stream::Halt) before anything has changed, and asks again elsewhere.
+//!
+//! Locks are taken in this order: log, catalog, table of open files, file, space, then the engine's.
+
+mod check;
+mod chores;
+mod commit;
+mod dirty;
+mod disks;
+mod error;
+mod extract;
+mod file;
+mod format;
+mod heal;
+mod namespace;
+mod options;
+mod probe;
+mod read;
+mod relayout;
+mod status;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod write;
+mod writeback;
+mod xattr;
+
+pub use check::check;
+pub use disks::NewDisk;
+pub use error::{Error, Result};
+pub use extract::extract;
+pub use file::{Handle, OpenMode};
+pub use format::{FormatOptions, Geometry, create_image, format};
+pub use namespace::{Change, Stat};
+pub use options::MountOptions;
+pub use probe::panic_is_contained;
+pub use write::Allocation;
+pub use xattr::XattrMode;
+
+use crate::catalog::superblock::{Config, DiskState};
+use crate::catalog::{Assembly, Catalog, Ino, Loaded, Salvage, Space, assemble, load};
+use crate::disk::{Access, Disk, DiskSet, FileDisk, MAX_DISKS, OpenError};
+use crate::layout::{Layout, Redundancy, Shape};
+use crate::schedule::Policy;
+use crate::stream::{Caller, Engine, POLL, Settings, Tally, spawn};
+use anyhow::{bail, ensure};
+use chores::Chores;
+use commit::Journal;
+use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use file::OpenFile;
+use options::MemoryPlan;
+use parking_lot::{Mutex, RwLock};
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::Duration;
+use writeback::Writeback;
+
+pub struct Volume {
+    engine: Arc<Engine>,
+    catalog: RwLock<Catalog>,
+    space: Mutex<Space>,
+    /// As last written to the disks.
+    config: RwLock<Config>,
+    redundancy: Redundancy,
+    /// For files under no `user.reelfs.layout`.
+    layout: Layout,
+    files: Mutex<HashMap<Ino, Arc<OpenFile>>>,
+    /// Space that accepted writes may need, and have not been given yet.
+    promised: Tally,
+    /// Space that `fallocate` has set aside.
+    reserved: Arc<AtomicU64>,
+    journal: Journal,
+    writeback: Writeback,
+    chores: Chores,
+    memory: MemoryPlan,
+    read_only: bool,
+    /// Set when closing begins: no more changes are accepted, and chores stop.
+    closing: AtomicBool,
+    stopped: AtomicBool,
+    ticker: Bell,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// Wakes one thread. A ring is remembered until the thread next waits.
+struct Bell(Sender<()>, Receiver<()>);
+
+impl Default for Bell {
+    fn default() -> Self {
+        let (sender, receiver) = bounded(1);
+        Self(sender, receiver)
+    }
+}
+
+impl Bell {
+    fn ring(&self) {
+        let _ = self.0.try_send(());
+    }
+
+    /// Returns whether it rang.
+    fn wait(&self, timeout: Duration) -> bool {
+        self.1.recv_timeout(timeout) != Err(RecvTimeoutError::Timeout)
+    }
+}
+
+/// Disks that could be opened, and why the others could not.
+pub struct Opened {
+    disks: Vec<Arc<dyn Disk>>,
+    unopened: Vec<String>,
+}
+
+impl Opened {
+    /// A disk that is gone or dead may be done without. One that is in use means a second mount.
+    pub fn from_paths(paths: &[PathBuf], access: Access) -> anyhow::Result<Self> {
+        ensure!(paths.len() <= 2 * MAX_DISKS, "{} disks are named, and a volume has at most {MAX_DISKS}", paths.len());
+        FileDisk::require_distinct(paths)?;
+        let mut opened = Self { disks: Vec::new(), unopened: Vec::new() };
+        for path in paths {
+            match FileDisk::open(path, access) {
+                Ok(disk) => opened.disks.push(Arc::new(disk)),
+                Err(OpenError::Io(name, error)) if error.kind() != std::io::ErrorKind::PermissionDenied => {
+                    opened.unopened.push(OpenError::Io(name, error).to_string());
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(opened)
+    }
+
+    fn assemble(self) -> anyhow::Result<Assembly> {
+        ensure!(!self.disks.is_empty(), "{}", self.unopened.join("\n"));
+        let mut assembly = assemble(self.disks)?;
+        assembly.strays.extend(self.unopened);
+        Ok(assembly)
+    }
+}
+
+impl Volume {
+    /// Opens a volume for use, recovering from a crash if there was one.
+    pub fn open(disks: Opened, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
+        let assembly = disks.assemble()?;
+        let (complaints, out) = (assembly.complaints(), assembly.untrusted().len());
+        let is_covered = out <= assembly.config.redundancy.tolerance();
+        let remedy = match () {
+            _ if assembly.absent.is_empty() => "name only the disks of the volume",
+            _ if is_covered => "attach it, or mount with -o degraded and run `reelfs disk replace`",
+            _ => "attach it; redundancy does not cover this, so -o degraded,ro or `reelfs extract` gets only what is on the other disks",
+        };
+        if !complaints.is_empty() && !(options.degraded && (is_covered || options.read_only)) {
+            bail!("{}\n{remedy}", complaints.join("\n"));
+        }
+        complaints.iter().for_each(|complaint| log::warn!("{complaint}"));
+        assembly.former.iter().for_each(|name| log::warn!("{name} is no longer part of the volume, and is left alone"));
+        assembly.scarred.iter().for_each(|disk| log::warn!("one of the two superblocks of {disk} is damaged"));
+        let loaded = load(&assembly, Salvage::No)?;
+        let volume = Self::start(assembly, loaded, options)?;
+        if !options.read_only {
+            volume.start_chores();
+        }
+        Ok(volume)
+    }
+
+    /// Brings up the engine and the threads that store, but none that work on their own.
+    fn start(assembly: Assembly, loaded: Loaded, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
+        let config = &assembly.config;
+        let models: Vec<_> = config.members().map(|(_, member)| member.model).collect();
+        let shape = Shape::full(config.redundancy, Layout::Horizontal, models.len(), config.element);
+        let memory = MemoryPlan::new(options.memory, config.element * shape.map_or(1, |shape| shape.code.members() as u64))?;
+        let engine = Engine::new(Settings {
+            policy: Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams),
+            element: config.element,
+            tolerance: config.redundancy.tolerance(),
+            slack_memory: memory.slack,
+            manners: options.manners,
+        });
+        for (id, member) in config.members() {
+            match assembly.disk(id) {
+                Some(disk) => engine.attach(id, disk.clone(), member.model, member.state == DiskState::Active),
+                None => engine.attach_missing(id, member.model, member.size),
+            }
+        }
+        let volume = Arc::new(Self {
+            engine,
+            journal: Journal::new(&assembly, loaded.log_len, loaded.needs_checkpoint),
+            reserved: loaded.catalog.reserved(),
+            catalog: loaded.catalog.into(),
+            space: loaded.space.into(),
+            config: config.clone().into(),
+            redundancy: config.redundancy,
+            layout: config.layout,
+            files: Mutex::default(),
+            promised: Tally::default(),
+            writeback: Writeback::default(),
+            chores: Chores::default(),
+            memory,
+            read_only: options.read_only,
+            closing: false.into(),
+            stopped: false.into(),
+            ticker: Bell::default(),
+            threads: Mutex::default(),
+        });
+        volume.choose_open_disks();
+        volume.run("watchdog", |volume| {
+            while !volume.stopped.load(SeqCst) {
+                let busy = volume.engine.tick();
+                volume.ticker.wait(if busy { POLL } else { 5 * POLL });
+            }
+        });
+        if !options.read_only {
+            if let Err(error) = volume.begin_session(&assembly) {
+                volume.stop();
+                bail!("cannot write to the disks: {}", volume.engine.health.broken().map_or(error.to_string(), str::to_owned));
+            }
+            volume.run("writeback", Self::write_back);
+            volume.run("commit", Self::commit_now_and_then);
+        }
+        Ok(volume)
+    }
+
+    fn run(self: &Arc<Self>, name: &str, body: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let volume = self.clone();
+        self.threads.lock().push(spawn(name, move || body(&volume)));
+    }
+
+    /// Stores everything, marks the volume clean and lets go of the disks.
+    pub fn close(self: &Arc<Self>) -> Result<()> {
+        self.closing.store(true, SeqCst);
+        self.stop_chores();
+        // What can be stored is, even if some file cannot be.
+        let outcome = if self.read_only { Ok(()) } else { self.sync_all(&Caller::internal()).and(self.end_session()) };
+        self.stop();
+        outcome
+    }
+
+    /// Ends all threads, writing nothing more.
+    fn stop(&self) {
+        self.closing.store(true, SeqCst);
+        self.stopped.store(true, SeqCst);
+        self.engine.stop();
+        self.stop_chores();
+        [&self.ticker, &self.writeback.bell, &self.journal.bell].into_iter().for_each(Bell::ring);
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            thread.join().expect("a panic ends the process");
+        }
+        self.files.lock().clear();
+    }
+
+    pub fn label(&self) -> String {
+        self.config.read().label.clone()
+    }
+
+    fn require_writable(&self) -> Result<()> {
+        match () {
+            _ if self.read_only || self.closing.load(SeqCst) => Err(Error::ReadOnly),
+            _ => self.require_unbroken(),
+        }
+    }
+
+    fn require_unbroken(&self) -> Result<()> {
+        if self.engine.health.broken().is_some() || self.stopped.load(SeqCst) { Err(Error::Broken) } else { Ok(()) }
+    }
+
+    /// New rows keep off failed disks, so that they are fully protected, unless too few others are left.
+    fn choose_open_disks(&self) {
+        let staying = self.config.read().disks(|member| !member.leaving);
+        let working: DiskSet = staying.minus(self.engine.health.failed());
+        self.space.lock().set_open(if working.len() > self.redundancy.tolerance() { working } else { staying });
+    }
+}

@@ -1,0 +1,140 @@
+//! The options of a mount, as `-o` spells them.
+
+use crate::stream::{Manners, WhenFull};
+use crate::units::{GIB, MIB, parse_duration, parse_size, show_size};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct MountOptions {
+    pub(crate) manners: Manners,
+    pub(crate) memory: Option<u64>,
+    pub(crate) read_only: bool,
+    pub(crate) degraded: bool,
+    /// By default only a mount made by root is open to other users.
+    pub(crate) allow_other: Option<bool>,
+    pub(crate) devices: bool,
+    pub(crate) set_uid: bool,
+    pub(crate) execute: bool,
+    pub(crate) log: Option<PathBuf>,
+    pub(crate) log_level: log::LevelFilter,
+}
+
+impl Default for MountOptions {
+    fn default() -> Self {
+        let [wait, pause, idle, linger] = [600, 300, 3, 3].map(Duration::from_secs);
+        Self {
+            manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger },
+            memory: None,
+            read_only: false,
+            degraded: false,
+            allow_other: None,
+            devices: false,
+            set_uid: false,
+            execute: true,
+            log: None,
+            log_level: log::LevelFilter::Info,
+        }
+    }
+}
+
+impl FromStr for MountOptions {
+    type Err = anyhow::Error;
+
+    /// Options are separated by commas, and a later one overrides an earlier.
+    fn from_str(text: &str) -> Result<Self> {
+        let mut options = Self::default();
+        for option in text.split(',').map(str::trim).filter(|option| !option.is_empty()) {
+            options.set(option).with_context(|| format!("mount option {option:?}"))?;
+        }
+        Ok(options)
+    }
+}
+
+impl MountOptions {
+    fn set(&mut self, option: &str) -> Result<()> {
+        match option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value))) {
+            ("when_full", Some("refuse")) => self.manners.when_full = WhenFull::Refuse,
+            ("when_full", Some("wait")) => self.manners.when_full = WhenFull::Wait,
+            ("when_full", Some("best_effort")) => self.manners.when_full = WhenFull::BestEffort,
+            ("when_full", _) => bail!("write when_full=refuse, wait or best_effort"),
+            ("wait", Some(time)) => self.manners.wait = parse_duration(time)?,
+            ("pause", Some(time)) => self.manners.pause = parse_duration(time)?,
+            ("idle", Some(time)) => self.manners.idle = parse_duration(time)?,
+            ("linger", Some(time)) => self.manners.linger = parse_duration(time)?,
+            ("memory", Some(size)) => self.memory = Some(parse_size(size)?),
+            ("log", Some(path)) => self.log = Some(path.into()),
+            ("log_level", Some(level)) => self.log_level = level.parse().map_err(|_| anyhow!("write error, warn, info or debug"))?,
+            ("wait" | "pause" | "idle" | "linger" | "memory" | "log" | "log_level", None) => bail!("it needs a value after ="),
+            (name @ ("ro" | "rw"), None) => self.read_only = name == "ro",
+            (name @ ("allow_other" | "owner_only"), None) => self.allow_other = Some(name == "allow_other"),
+            (name @ ("dev" | "nodev"), None) => self.devices = name == "dev",
+            (name @ ("suid" | "nosuid"), None) => self.set_uid = name == "suid",
+            (name @ ("exec" | "noexec"), None) => self.execute = name == "exec",
+            ("degraded", None) => self.degraded = true,
+            // These ask for what reelfs does anyway.
+            ("defaults" | "noatime" | "nodiratime" | "default_permissions", None) => {}
+            _ => bail!("there is no such option; `reelfs mount --help` lists them"),
+        }
+        Ok(())
+    }
+}
+
+/// How the buffer budget is divided.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryPlan {
+    pub budget: u64,
+    pub streams: u64,
+    pub slack: u64,
+}
+
+impl MemoryPlan {
+    /// `row` is the size of the volume's widest row, with its protection.
+    pub fn new(budget: Option<u64>, row: u64) -> Result<Self> {
+        // The program itself, and the transfers that are in flight past their reader's seek.
+        let overhead = 16 * MIB + row / 2;
+        let least_slack = row + row / 2 + 4 * MIB;
+        let least = overhead + least_slack;
+        let budget = budget.unwrap_or_else(|| (available_memory() / 3).max(least));
+        ensure!(budget >= least, "-o memory={} is too little: this volume needs {} before any stream", show_size(budget), show_size(least.next_multiple_of(MIB)));
+        let slack = (budget / 4).min(GIB).max(least_slack);
+        Ok(Self { budget, streams: (budget - slack).saturating_sub(overhead), slack })
+    }
+}
+
+/// The machine's memory, or the tightest limit of the control groups that we are in.
+fn available_memory() -> u64 {
+    let machine = nix::sys::sysinfo::sysinfo().map_or(GIB, |info| info.ram_total());
+    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let limits = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+        [_, "", group] => Some((format!("/sys/fs/cgroup{group}"), "memory.max")),
+        [_, "memory", group] => Some((format!("/sys/fs/cgroup/memory{group}"), "memory.limit_in_bytes")),
+        _ => None,
+    });
+    let read = |folder: &Path, file| std::fs::read_to_string(folder.join(file)).ok()?.trim().parse::<u64>().ok();
+    limits.filter_map(|(group, file)| Path::new(&group).ancestors().filter_map(|folder| read(folder, file)).min()).fold(machine, u64::min)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_option_is_named_with_its_remedy() {
+        let error = |text: &str| format!("{:#}", text.parse::<MountOptions>().unwrap_err());
+        assert!(error("ro,when_full=maybe").contains("refuse, wait or best_effort"));
+        assert!(error("memory=lots").contains("memory=lots") && error("pause=5").contains("with a unit"));
+        assert!(error("turbo").contains("no such option"));
+    }
+
+    #[test]
+    fn the_parts_of_the_budget_stay_within_it() {
+        for budget in [80 * MIB, GIB, 100 * GIB] {
+            let plan = MemoryPlan::new(Some(budget), 24 * MIB).unwrap();
+            assert!(plan.streams > 0 && plan.streams + plan.slack < budget);
+        }
+        assert!(MemoryPlan::new(Some(32 * MIB), 24 * MIB).is_err());
+    }
+}

@@ -1,0 +1,136 @@
+//! Lays files out again. The old bytes are read and sent through writeback like any others, so a
+//! crash at any point leaves each range in its old place or its new one.
+
+use super::dirty::Dirty;
+use super::{Error, Handle, OpenMode, Result, Volume};
+use crate::catalog::{Catalog, ExtentMap, Ino};
+use crate::layout::{Layout, Run, intersect, span};
+use crate::stream::{Caller, Halt};
+use crate::units::{KIB, MIB};
+use rangemap::RangeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Dead bytes in a file's last row that are not worth rewriting it for.
+const TOLERATED_WASTE: u64 = 64 * KIB;
+
+/// The stored ranges of the runs that `filter` picks.
+pub fn stored(map: &ExtentMap, filter: impl Fn(&Run) -> bool) -> RangeSet<u64> {
+    map.runs(&(0..u64::MAX)).filter(|(_, run)| filter(run)).map(|(range, _)| range).collect()
+}
+
+/// The ranges that would have to be written again for every stretch to be whole rows and one tail.
+pub fn in_pieces(map: &ExtentMap, row: u64) -> RangeSet<u64> {
+    let stretches = stored(map, |_| true);
+    let mut ragged = RangeSet::new();
+    for (range, run) in map.runs(&(0..u64::MAX)) {
+        let stretch = stretches.get(&range.start).expect("an extent lies in a stretch");
+        let rows = run.rows(&range);
+        let (first, last) = (run.row_range(rows.start), run.row_range(rows.end - 1));
+        let ends_well = match range.end == stretch.end {
+            true => last.end - range.end <= TOLERATED_WASTE.max(span(&last) / 2),
+            false => range.end == last.end && !run.shape.is_tail,
+        };
+        if range.start > first.start && (range.start > stretch.start || range.start - first.start > TOLERATED_WASTE.max(span(&first) / 2)) {
+            ragged.insert(intersect(&first, stretch));
+        }
+        if !ends_well {
+            ragged.insert(intersect(&last, stretch));
+        }
+    }
+    // A region that is not whole rows would leave a short row in the middle, so the rest must move up.
+    let to_the_end = |region: &Range<u64>| region.start..stretches.get(&(region.end - 1)).map_or(region.end, |stretch| stretch.end);
+    ragged.iter().map(|region| if span(region).is_multiple_of(row) { region.clone() } else { to_the_end(region) }).collect()
+}
+
+impl Volume {
+    /// Queues the files at or below `top` that do not have the layout which now applies to them.
+    pub(super) fn review_layouts(&self, catalog: &Catalog, top: Ino) {
+        let mut open = vec![top];
+        while let Some((ino, inode)) = open.pop().and_then(|ino| Some((ino, catalog.inode(ino)?))) {
+            open.extend(inode.folder().into_iter().flat_map(|folder| folder.after(0)).map(|entry| entry.2));
+            let layout = self.layout_of(catalog, ino);
+            if inode.map().is_some() && inode.attrs.layout != layout {
+                self.find_open(ino).inspect(|file| self.aim(file, &mut file.state.lock(), layout));
+                self.chores.note_written(ino);
+            }
+        }
+    }
+
+    /// What must be written again for the file to lie as it should, and in which layout.
+    pub(super) fn untidy(&self, catalog: &Catalog, ino: Ino) -> Option<(RangeSet<u64>, Layout)> {
+        let inode = catalog.inode(ino).filter(|inode| inode.links > 0)?;
+        let (map, layout) = (inode.map()?.read(), self.layout_of(catalog, ino));
+        let ranges = match map.all() {
+            _ if inode.attrs.layout != layout => return Some((stored(&map, |_| true), layout)),
+            [] => return None,
+            [only] if only.run().is_none_or(|run| run.row_range(0) == only.range) => return None,
+            _ => in_pieces(&map, self.next_stripe(layout, Default::default())?.shape.row),
+        };
+        (!ranges.is_empty()).then_some((ranges, layout))
+    }
+
+    pub(super) fn tidy(self: &Arc<Self>, ino: Ino) -> Result<()> {
+        self.find_open(ino).map_or(Ok(()), |file| self.store(&file, &Caller::internal()))?;
+        let Some((ranges, layout)) = self.untidy(&self.catalog.read(), ino) else { return Ok(()) };
+        self.rewrite(ino, &ranges, layout, &|_| {})?;
+        self.catalog.write().update(ino, |attrs| attrs.layout = layout);
+        Ok(())
+    }
+
+    /// Moves `ranges` to new rows. What cannot be read stays where it is, and is an error at the end.
+    pub(super) fn rewrite(self: &Arc<Self>, ino: Ino, ranges: &RangeSet<u64>, layout: Layout, progress: &dyn Fn(u64)) -> Result<()> {
+        let caller = Caller::internal;
+        let handle = self.open_file(ino, OpenMode::BULK, &caller())?;
+        self.aim(&handle.file, &mut handle.file.state.lock(), layout);
+        let mut outcome = Ok(());
+        for range in ranges.iter() {
+            let mut offset = range.start;
+            while offset < range.end {
+                let row = offset..range.end.min(offset + handle.file.state.lock().row);
+                match self.rewrite_row(&handle, &row) {
+                    Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
+                    other => other?,
+                }
+                progress(span(&row));
+                offset = row.end;
+            }
+        }
+        self.store(&handle.file, &caller()).and(outcome)
+    }
+
+    fn rewrite_row(&self, handle: &Handle, row: &Range<u64>) -> Result<()> {
+        let (file, caller) = (&handle.file, Caller::internal());
+        let _space = self.promise(self.worst_space(span(row), 1), &caller)?;
+        drop(self.find_memory(file, &caller)?);
+        let _memory = self.engine.slack_memory.lease(span(row));
+        // Bytes may be moved only if they are still what the same runs held when they were read.
+        let backing = || Vec::from_iter(file.source.map.read().runs(row).map(|(range, run)| (range, run.id)));
+        let (mut copy, mut moving) = (Dirty::default(), RangeSet::new());
+        let (before, newer) = {
+            let state = file.state.lock();
+            (backing(), state.unstored(row))
+        };
+        for offset in row.clone().step_by(MIB as usize) {
+            if self.closing.load(SeqCst) {
+                return Err(Halt::Interrupted.into());
+            }
+            let data = handle.read(offset, MIB.min(row.end - offset) as usize, &caller)?;
+            if !data.is_empty() {
+                copy.write(&self.engine.pool, offset, &data);
+            }
+        }
+        let mut state = file.state.lock();
+        let after = backing();
+        for (range, run) in &before {
+            let same = after.iter().skip(after.partition_point(|(later, _)| later.end <= range.start)).take_while(|(later, _)| later.start < range.end);
+            moving.extend(same.filter(|(_, later)| later == run).map(|(later, _)| intersect(range, later)));
+        }
+        newer.into_iter().chain(state.unstored(row)).chain(copy.stretches().gaps(row)).for_each(|range| moving.remove(range));
+        for range in moving {
+            self.launch(file, &mut state, copy.cut(range));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! What `status` and `info` report.
+
+use super::{Result, Volume};
+use crate::catalog::Ino;
+use crate::catalog::superblock::{DiskState, Member};
+use crate::disk::{DiskId, DiskSet};
+use crate::report::{DiskCondition, DiskStatus, Health, Info, Memory, RateSource, Status};
+use crate::stream::Caller;
+use std::sync::Arc;
+
+impl Volume {
+    /// The booked part of the busiest disk's bookable time.
+    pub(super) fn load(&self) -> f64 {
+        let disks = self.config.read().disks(|_| true).minus(self.engine.health.outlook().untrusted);
+        disks.iter().map(|disk| self.engine.disk_load(disk).0.booked).fold(0.0, f64::max)
+    }
+
+    pub fn status(&self) -> Status {
+        let (config, census, health) = (self.config.read().clone(), self.engine.census(), &self.engine.health);
+        let disks: Vec<_> = config.members().map(|(disk, member)| self.disk_status(disk, member)).collect();
+        let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) = (self.capacity(), self.engine.reserved_memory());
+        let damaged = Vec::from_iter(self.chores.damaged_files.lock().iter().copied());
+        Status {
+            uuid: config.uuid.to_string(),
+            label: config.label,
+            pid: std::process::id(),
+            redundancy: config.redundancy,
+            layout: config.layout,
+            element_bytes: config.element,
+            round_seconds: config.round.as_secs_f64(),
+            health: match health.outlook().untrusted.len() {
+                out if out > config.redundancy.tolerance() || health.broken().is_some() => Health::Failed,
+                0 => Health::Healthy,
+                _ => Health::Degraded,
+            },
+            failure: health.broken().map(str::to_owned),
+            capacity_bytes,
+            available_bytes,
+            load: self.load(),
+            memory: Memory { budget_bytes: self.memory.budget, reservable_bytes, reserved_bytes, slack_bytes: self.engine.slack_memory.total() },
+            late_rounds: disks.iter().map(|disk| disk.late_rounds).sum(),
+            disks,
+            streams: census.streams.into_iter().map(|(ino, stream)| crate::report::StreamStatus { path: self.path(ino), ..stream }).collect(),
+            admitted: census.admitted,
+            refused: census.refused,
+            refusals: census.refusals.into_iter().map(|(ino, refusal)| crate::report::Refused { path: self.path(ino), ..refusal }).collect(),
+            stalls: census.stalls,
+            tasks: self.tasks(),
+            damaged_files: damaged.into_iter().filter(|ino| self.stat(*ino).is_ok_and(|stat| stat.links > 0)).map(|ino| self.path(ino)).collect(),
+            events: Vec::new(),
+        }
+    }
+
+    fn disk_status(&self, disk: DiskId, member: &Member) -> DiskStatus {
+        let (health, (load, read_bytes, written_bytes)) = (&self.engine.health, self.engine.disk_load(disk));
+        let (damaged, repaired) = self.chores.damaged_cells.lock().get(&disk).copied().unwrap_or_default();
+        let used_bytes = self.space.lock().used_on(disk);
+        DiskStatus {
+            number: disk.0,
+            path: member.last_seen_as.clone(),
+            state: match member.state {
+                _ if health.down().contains(disk) => DiskCondition::Failed,
+                DiskState::Rebuilding { .. } => DiskCondition::Rebuilding,
+                _ if health.outlook().slow.contains(disk) => DiskCondition::Slow,
+                _ if member.leaving => DiskCondition::Draining,
+                _ => DiskCondition::Ok,
+            },
+            size_bytes: member.size,
+            used_bytes,
+            rate: member.model.rate,
+            seek_seconds: member.model.seek.as_secs_f64(),
+            latency_seconds: member.model.latency.as_secs_f64(),
+            slowdown: load.slowdown,
+            load: load.booked,
+            queued: load.queued as u64,
+            reserved_seconds: load.reserved_time,
+            slack_seconds: load.slack_time,
+            read_bytes,
+            written_bytes,
+            late_rounds: load.late_rounds,
+            io_errors: health.io_errors(disk),
+            damaged_cells: member.damaged.saturating_add(damaged),
+            repaired_cells: member.repaired.saturating_add(repaired),
+        }
+    }
+
+    pub fn info(self: &Arc<Self>, ino: Ino) -> Result<Info> {
+        let (handle, caller) = (self.attach_handle(ino)?, Caller::internal());
+        self.probe_for(ino, &caller)?;
+        let rate = self.playing_rate(ino, &caller)?;
+        let refusal = rate.and_then(|rate| self.engine.would_admit(&handle.file.source, rate).err()).map(|refusal| refusal.to_string());
+        let path = self.path(ino);
+        let catalog = self.catalog.read();
+        let (stat, clip) = (self.stat_in(&catalog, ino)?, catalog.get(ino)?.clip());
+        let map = handle.file.source.map.read();
+        let disks = map.runs(&(0..u64::MAX)).fold(DiskSet::default(), |disks, (_, run)| disks.union(run.disks()));
+        Ok(Info {
+            path,
+            size_bytes: stat.attrs.size,
+            rate,
+            rate_source: match (self.stated_rate(&catalog, ino), clip) {
+                (Some((_, true)), _) => RateSource::Set,
+                (Some((_, false)), _) => RateSource::Inherited,
+                (None, Some(clip)) if clip.indexed => RateSource::Index,
+                (None, Some(_)) => RateSource::Mean,
+                (None, None) if stat.attrs.needs_probe => RateSource::Pending,
+                (None, None) => RateSource::None,
+            },
+            container: clip.map(|clip| crate::units::show_name(clip.container.as_bytes())),
+            duration_seconds: clip.map(|clip| clip.duration.as_secs_f64()),
+            mean_rate: clip.map(|clip| clip.mean),
+            layout: stat.attrs.layout,
+            redundancy: self.redundancy,
+            tier: "disk".into(),
+            disks: disks.iter().map(|disk| disk.0).collect(),
+            extents: map.all().len() as u64,
+            admissible: refusal.is_none(),
+            refusal,
+        })
+    }
+}

@@ -1,0 +1,195 @@
+//! The long tasks that walk every file: rebuilding, emptying a disk, scrubbing and rebalancing.
+//!
+//! Each keeps its place in the superblocks, or can tell from the extents what is left, so a crash or an
+//! unmount costs it a few seconds of work or the file that it was in.
+
+use super::heal::{Findings, Treatment};
+use super::relayout::stored;
+use super::{Error, Result, Volume};
+use crate::catalog::superblock::{Config, DiskState};
+use crate::catalog::{ExtentMap, Ino, NameError};
+use crate::disk::DiskSet;
+use crate::layout::Run;
+use crate::report::Task;
+use crate::stream::Halt;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+/// Rows under treatment at once: one being read, one being worked out, one being written.
+const ROWS_AT_ONCE: usize = 3;
+/// Small files are taken together until there are this many rows.
+const BATCH_ROWS: usize = 64;
+const SAVE_EVERY: Duration = Duration::from_secs(10);
+
+/// The most urgent task that the superblocks ask for and that is not in `stuck`.
+pub fn next_task(config: &Config, stuck: impl Fn(Task) -> bool) -> Option<Task> {
+    wanted_tasks(config).find(|task| !stuck(*task))
+}
+
+pub fn wanted_tasks(config: &Config) -> impl Iterator<Item = Task> + use<> {
+    let wanted = [
+        (Task::Rebuild, !rebuilding(config).is_empty()),
+        (Task::Drain, !config.disks(|member| member.leaving).is_empty()),
+        (Task::Scrub, config.scrub_next_inode.is_some()),
+        (Task::Rebalance, config.rebalance_next_inode.is_some()),
+    ];
+    wanted.into_iter().filter_map(|(task, is_wanted)| is_wanted.then_some(task))
+}
+
+fn rebuilding(config: &Config) -> DiskSet {
+    config.disks(|member| matches!(member.state, DiskState::Rebuilding { .. }))
+}
+
+/// The rows of a file that a treatment concerns, each with the bytes that it counts for.
+fn rows_for(map: &ExtentMap, treatment: Treatment) -> impl Iterator<Item = (Arc<Run>, u64, u64)> + use<> {
+    let weight = move |run: &Run| match treatment {
+        Treatment::Rebuild(disks) => (run.disks().len() - run.disks().minus(disks).len()) as u64 * run.element_len(0),
+        _ => run.shape.row,
+    };
+    let runs = map.rows().into_iter().map(move |(run, rows)| (weight(&run), run, rows)).filter(|(weight, ..)| *weight > 0);
+    runs.flat_map(|(weight, run, rows)| rows.map(move |row| (run.clone(), row, weight)))
+}
+
+impl Volume {
+    /// Runs a task until it is done, or the superblocks have changed under it.
+    pub(super) fn sweep(self: &Arc<Self>, task: Task, config: &Config, orders: u64) -> Result<()> {
+        let is_overtaken = || self.closing.load(SeqCst) || self.chores.orders.load(SeqCst) != orders;
+        // An order that came meanwhile may have set the place back, and must not be overwritten.
+        let save = |change: &dyn Fn(&mut Config)| self.update_config(|config| if self.chores.orders.load(SeqCst) == orders { change(config) });
+        match task {
+            Task::Rebuild => {
+                let disks = rebuilding(config);
+                let places = config.members().filter_map(|(_, member)| if let DiskState::Rebuilding { next_inode } = member.state { Some(next_inode) } else { None });
+                let set = |state| save(&|config| disks.iter().for_each(|disk| {
+                    config.member_mut(disk).filter(|member| member.state != DiskState::Failed).into_iter().for_each(|member| member.state = state);
+                }));
+                let is_moot = || is_overtaken() || disks.minus(self.engine.health.failed()) != disks;
+                self.treat_all(task, Treatment::Rebuild(disks), places.min().unwrap_or(0), &is_moot, &|next_inode| set(DiskState::Rebuilding { next_inode }))?;
+                set(DiskState::Active)?;
+                for disk in disks.minus(self.config.read().disks(|member| member.state != DiskState::Active)).iter() {
+                    self.engine.trust(disk);
+                    log::warn!("{disk} is rebuilt");
+                }
+            }
+            Task::Scrub => {
+                let from = config.scrub_next_inode.unwrap_or(0);
+                self.treat_all(task, Treatment::Repair, from, &is_overtaken, &|next| save(&|config| config.scrub_next_inode = Some(next)))?;
+                // Writing the metadata afresh mends whatever has rotted in it.
+                self.journal.log.lock().needs_checkpoint = true;
+                self.save_damage_counts()?;
+                save(&|config| config.scrub_next_inode = None)?;
+            }
+            Task::Drain => {
+                let leaving = config.disks(|member| member.leaving);
+                self.move_all(task, 0, &|run| run.disks().minus(leaving) != run.disks(), &is_overtaken, &|_| Ok(()))?;
+                leaving.iter().try_for_each(|disk| self.dismiss(disk))?;
+            }
+            _ => {
+                let from = config.rebalance_next_inode.unwrap_or(0);
+                match self.move_all(task, from, &|run| self.could_lie_better(run), &is_overtaken, &|next| save(&|config| config.rebalance_next_inode = Some(next))) {
+                    Ok(()) | Err(Error::Unreadable) => save(&|config| config.rebalance_next_inode = None)?,
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn treat_all(&self, task: Task, treatment: Treatment, from: u64, stop: &(dyn Fn() -> bool + Sync), save: &dyn Fn(u64) -> Result<()>) -> Result<()> {
+        let weight = |map: &ExtentMap| rows_for(map, treatment).map(|(.., weight)| weight).sum();
+        self.begin_progress(task, from, &weight);
+        self.walk_rows(treatment, from, stop, save, &|ino, weight, findings| {
+            self.report(ino, &findings);
+            self.chores.advance(task, weight);
+        })
+    }
+
+    fn begin_progress(&self, task: Task, from: u64, weight: &dyn Fn(&ExtentMap) -> u64) {
+        let maps: Vec<_> = self.catalog.read().files(0).map(|(ino, _, map)| (ino, map.clone())).collect();
+        let (mut done, mut total) = (0, 0);
+        for (ino, map) in maps {
+            let bytes = weight(&map.read());
+            (done, total) = (done + if ino.0 < from { bytes } else { 0 }, total + bytes);
+        }
+        self.chores.begin(task, done, total);
+    }
+
+    /// Treats every row of the files numbered `from` and up that exist now. Later ones are written whole.
+    pub(super) fn walk_rows(
+        &self,
+        treatment: Treatment,
+        mut from: u64,
+        stop: &(dyn Fn() -> bool + Sync),
+        save: &dyn Fn(u64) -> Result<()>,
+        found: &(dyn Fn(Ino, u64, Findings) + Sync),
+    ) -> Result<()> {
+        let (end, mut saved) = (self.catalog.read().next_ino(), Instant::now());
+        loop {
+            let mut batch = Vec::new();
+            for (ino, _, map) in self.catalog.read().files(from).take_while(|(ino, ..)| *ino < end) {
+                batch.extend(rows_for(&map.read(), treatment).map(|row| (ino, row)));
+                from = ino.0 + 1;
+                if batch.len() >= BATCH_ROWS {
+                    break;
+                }
+            }
+            if batch.is_empty() {
+                return if stop() { Err(Halt::Interrupted.into()) } else { Ok(()) };
+            }
+            let (first, rows) = (batch[0].0, Mutex::new(batch.into_iter()));
+            let work = || {
+                while let Some((ino, (run, row, weight))) = { rows.lock().next() } {
+                    if stop() {
+                        return Err(Error::from(Halt::Interrupted));
+                    }
+                    found(ino, weight, self.treat(ino, &run, row, treatment)?);
+                }
+                Ok(())
+            };
+            let outcome = std::thread::scope(|scope| {
+                let workers: Vec<_> = (0..ROWS_AT_ONCE).map(|_| scope.spawn(work)).collect();
+                workers.into_iter().try_for_each(|worker| worker.join().expect("a panic ends the process"))
+            });
+            if outcome.is_err() || saved.elapsed() > SAVE_EVERY {
+                save(if outcome.is_ok() { from } else { first.0 })?;
+                saved = Instant::now();
+            }
+            outcome?;
+        }
+    }
+
+    /// Writes again the runs that `picks`, in the files numbered `from` and up.
+    fn move_all(self: &Arc<Self>, task: Task, mut from: u64, picks: &dyn Fn(&Run) -> bool, stop: &dyn Fn() -> bool, save: &dyn Fn(u64) -> Result<()>) -> Result<()> {
+        self.sync_all(&crate::stream::Caller::internal())?;
+        self.release_plots();
+        self.begin_progress(task, from, &|map| stored(map, picks).iter().map(crate::layout::span).sum());
+        let (end, mut saved, mut outcome) = (self.catalog.read().next_ino(), Instant::now(), Ok(()));
+        loop {
+            let next = self.catalog.read().files(from).next().map(|(ino, inode, map)| (ino, inode.attrs.layout, map.clone()));
+            let Some((ino, layout, map)) = next.filter(|(ino, ..)| *ino < end) else { return outcome };
+            let ranges = stored(&map.read(), picks);
+            if stop() || saved.elapsed() > SAVE_EVERY {
+                save(ino.0)?;
+                saved = Instant::now();
+            }
+            match if stop() { Err(Halt::Interrupted.into()) } else if ranges.is_empty() { Ok(()) } else { self.rewrite(ino, &ranges, layout, &|bytes| self.chores.advance(task, bytes)) } {
+                Ok(()) | Err(Error::Name(NameError::NotFound)) => {}
+                Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
+                Err(error) => return Err(error),
+            }
+            from = ino.0 + 1;
+        }
+    }
+
+    /// Whether a run is narrower than new ones would be, or lies on disks much fuller than another.
+    fn could_lie_better(&self, run: &Run) -> bool {
+        let widest = self.next_stripe(crate::layout::Layout::Horizontal, DiskSet::default()).map_or(0, |stripe| stripe.disks.len());
+        let space = self.space.lock();
+        let fullest = run.disks().iter().map(|disk| space.free_on(disk)).min().unwrap_or(0);
+        let emptiest = space.open().minus(run.disks()).iter().map(|disk| space.free_on(disk)).max().unwrap_or(0);
+        let is_narrow = !run.shape.is_tail && run.members.len() < widest;
+        is_narrow || fullest < emptiest - emptiest / 4
+    }
+}

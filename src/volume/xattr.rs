@@ -1,0 +1,137 @@
+//! Extended attributes, and the settings that `user.reelfs.*` stands for.
+
+use super::{Error, Result, Volume};
+use crate::catalog::{Catalog, Ino, NameError, Record, Timestamp};
+use crate::layout::Layout;
+use crate::stream::Caller;
+use crate::units::Rate;
+use std::str::FromStr;
+use std::sync::Arc;
+
+const OURS: &[u8] = b"user.reelfs.";
+const RATE: &[u8] = b"user.reelfs.rate";
+const LAYOUT: &[u8] = b"user.reelfs.layout";
+const TIER: &[u8] = b"user.reelfs.tier";
+/// The kernel's limits on one value, and on the list of names.
+const LARGEST_VALUE: usize = 64 << 10;
+/// All of one inode's attributes together. They are kept in memory.
+const MOST_PER_INODE: usize = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    Any,
+    Create,
+    Replace,
+}
+
+/// A setting as tools write it: perhaps with a byte-order mark, a line end or a C string's zero.
+fn parse<T: FromStr>(value: &[u8]) -> Option<T> {
+    std::str::from_utf8(value).ok()?.trim_start_matches('\u{feff}').trim_end_matches('\0').parse().ok()
+}
+
+/// The value of a setting on the inode or the nearest folder above it, and whether it is the inode's own.
+fn inherited<'a>(catalog: &'a Catalog, ino: Ino, name: &[u8]) -> Option<(&'a [u8], bool)> {
+    catalog.ancestry(ino).find_map(|(at, inode)| Some((&inode.xattr(name)?[..], at == ino)))
+}
+
+impl Volume {
+    /// The rate that a user has set for the inode, and whether on the inode itself.
+    pub(super) fn stated_rate(&self, catalog: &Catalog, ino: Ino) -> Option<(Rate, bool)> {
+        inherited(catalog, ino, RATE).and_then(|(value, own)| Some((parse(value)?, own)))
+    }
+
+    /// The rate that a reader reserves. A file that was just written is probed first.
+    pub(super) fn playing_rate(self: &Arc<Self>, ino: Ino, caller: &Caller) -> Result<Option<Rate>> {
+        let stated = self.stated_rate(&self.catalog.read(), ino);
+        if stated.is_none() {
+            self.probe_for(ino, caller)?;
+        }
+        let rate = stated.map(|(rate, _)| rate).or_else(|| Some(self.catalog.read().inode(ino)?.clip()?.rate));
+        Ok(rate.filter(|rate| rate.bits_per_second() > 0))
+    }
+
+    pub(super) fn layout_of(&self, catalog: &Catalog, ino: Ino) -> Layout {
+        inherited(catalog, ino, LAYOUT).and_then(|(value, _)| parse(value)).unwrap_or(self.layout)
+    }
+
+    pub fn xattr(self: &Arc<Self>, ino: Ino, name: &[u8], caller: &Caller) -> Result<Vec<u8>> {
+        let catalog = self.catalog.read();
+        let inode = catalog.get(ino)?;
+        let stored = if name.starts_with(OURS) { inherited(&catalog, ino, name).map(|(value, _)| value) } else { inode.xattr(name).map(|value| &value[..]) };
+        match (stored, name) {
+            (Some(value), _) => Ok(value.to_vec()),
+            (None, LAYOUT) => Ok(self.layout.to_string().into()),
+            (None, TIER) if inode.map().is_some() => Ok(b"disk".into()),
+            (None, RATE) => {
+                drop(catalog);
+                Ok(self.playing_rate(ino, caller)?.ok_or(Error::NoAttribute)?.bits_per_second().to_string().into())
+            }
+            _ if name.starts_with(b"system.") => Err(Error::Unsupported),
+            _ => Err(Error::NoAttribute),
+        }
+    }
+
+    /// The names that a user has set, each ended by a zero. Derived values are left out, so that a copy
+    /// does not turn them into settings.
+    pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
+        let catalog = self.catalog.read();
+        let names = catalog.get(ino)?.xattrs.iter().map(|(name, _)| name).filter(|name| is_root || !name.starts_with(b"trusted."));
+        Ok(names.flat_map(|name| name.iter().copied().chain([0])).collect())
+    }
+
+    pub fn set_xattr(self: &Arc<Self>, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode, caller: &Caller) -> Result<()> {
+        match name {
+            RATE if parse::<Rate>(value).is_some() => {}
+            LAYOUT if parse::<Layout>(value).is_some() => {}
+            TIER => return Err(Error::Forbidden),
+            _ if name.starts_with(OURS) => return Err(Error::Invalid),
+            // Access lists would be stored and not enforced.
+            _ if ![&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space)) => return Err(Error::Unsupported),
+            _ => {}
+        }
+        let mut catalog = self.catalog_to_grow(caller)?;
+        let inode = catalog.get(ino)?;
+        let others = || inode.xattrs.iter().filter(|(other, _)| **other != *name);
+        let names = name.len() + 1 + others().map(|(name, _)| name.len() + 1).sum::<usize>();
+        let values = value.len() + others().map(|(_, value)| value.len()).sum::<usize>();
+        match (inode.xattr(name), mode) {
+            (Some(_), XattrMode::Create) => return Err(NameError::Exists.into()),
+            (None, XattrMode::Replace) => return Err(Error::NoAttribute),
+            _ if value.len() > LARGEST_VALUE || names > LARGEST_VALUE || names + values > MOST_PER_INODE => return Err(Error::NoSpace),
+            _ => self.put_xattr(&mut catalog, ino, name, Some(value)),
+        }
+        drop(catalog);
+        if name == RATE {
+            self.reserve_for_open_writer(ino, parse(value), caller);
+        }
+        Ok(())
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.require_writable()?;
+        let mut catalog = self.catalog.write();
+        catalog.get(ino)?.xattr(name).ok_or(Error::NoAttribute)?;
+        self.put_xattr(&mut catalog, ino, name, None);
+        Ok(())
+    }
+
+    fn put_xattr(&self, catalog: &mut Catalog, ino: Ino, name: &[u8], value: Option<&[u8]>) {
+        self.fold(catalog, ino);
+        catalog.record(Record::Xattr { ino, name: name.into(), value: value.map(Into::into) });
+        catalog.update(ino, |attrs| attrs.changed = Timestamp::now());
+        if name == LAYOUT {
+            self.review_layouts(catalog, ino);
+        }
+    }
+
+    /// A recorder that makes its file first and states its rate then gets its reservation, if there is room.
+    fn reserve_for_open_writer(&self, ino: Ino, rate: Option<Rate>, caller: &Caller) {
+        let Some(file) = self.find_open(ino).filter(|file| file.state.lock().writers > 0) else { return };
+        let old = file.state.lock().recording.take();
+        drop(old);
+        if let Ok(recording) = self.reserve_for_writing(ino, rate, caller.viewer(true), None) {
+            let mut state = file.state.lock();
+            state.recording = recording.filter(|_| state.writers > 0);
+        }
+    }
+}

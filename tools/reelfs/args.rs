@@ -1,0 +1,226 @@
+//! The command line of `reelfs`.
+
+use clap::{Args, Parser, Subcommand};
+use reelfs::units::{Rate, parse_duration, parse_size};
+use reelfs::{DiskModel, Layout, Redundancy};
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// A real-time media filesystem: a stream that was admitted never stalls, and no byte is lost.
+#[derive(Parser)]
+#[command(name = "reelfs", version, after_help = "Example:
+  mkfs-reelfs --size 4G d0.img d1.img d2.img d3.img
+  reelfs mount d?.img films
+  cp holiday.mkv films/ && mpv films/holiday.mkv
+  reelfs status films
+  reelfs unmount films")]
+pub enum Command {
+    /// Mount a volume; returns when the mount answers
+    #[command(after_help = MOUNT_OPTIONS, override_usage = "reelfs mount [-o OPTIONS] [--foreground] DISK... MOUNT")]
+    Mount(Mount),
+    /// Unmount a volume; returns when all is on disk and the disks are released
+    #[command(alias = "umount")]
+    Unmount { mount: PathBuf },
+    /// Show the disks, the load, each stream, and what was refused
+    Status {
+        mount: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Explain a file: its rate, where that came from, and whether it could be opened now
+    Info {
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Wait until probing, re-layout, rebuilding and scrubbing are done
+    Settle { mount: PathBuf },
+    /// Read everything on slack, and repair what is damaged; exits with 1 if a file is beyond repair
+    Scrub {
+        mount: PathBuf,
+        /// Give up the scrub that is under way
+        #[arg(long, conflicts_with = "no_wait")]
+        cancel: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Add, replace or remove a disk of a mounted volume
+    #[command(subcommand)]
+    Disk(Disk),
+    /// Verify an unmounted volume, and list its damaged files
+    #[command(after_help = "Exit codes, as for fsck: 0 clean, 1 all repaired, 4 faults are left, 8 could not check, 16 usage.")]
+    Check {
+        /// Rewrite what redundancy can rebuild
+        #[arg(long)]
+        repair: bool,
+        #[arg(required = true, value_name = "DISK")]
+        disks: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Copy whatever is readable out of an unmounted volume; exits with 1 if anything was not
+    #[command(override_usage = "reelfs extract [--path PATH] [--json] DISK... FOLDER")]
+    Extract {
+        /// Copy only this file or folder of the volume
+        #[arg(long, default_value = "/")]
+        path: PathBuf,
+        /// The disks that are left, then a new or empty folder
+        #[arg(required = true, num_args = 2.., value_name = "PATHS")]
+        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Run the mount's scheduler on modelled disks and a virtual clock
+    #[command(subcommand)]
+    Simulate(Simulate),
+}
+
+const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
+  when_full=refuse|wait|best_effort   what open() does when there is no room [refuse]
+  wait=TIME        how long when_full=wait waits [10m]
+  memory=SIZE      the budget for all buffers [a third of the memory]
+  pause=TIME       how long a paused viewer keeps its place [5m]
+  idle=TIME        how long a handle that never streamed keeps its place [3s]
+  linger=TIME      the longest that a place is kept between a close and the next open [3s]
+  degraded         mount although a disk is missing or stale
+  log=FILE         log here, not to the system log
+  log_level=error|warn|info|debug [info]
+  allow_other, owner_only   whether other users may enter [allow_other for root]
+  ro, dev, suid, noexec     as for mount(8)
+
+Example:
+  reelfs mount -o memory=2G,when_full=wait /dev/sd[b-e] /srv/films";
+
+#[derive(Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Wait {
+    /// Return once the work has begun; `reelfs status` shows how far it is
+    #[arg(long)]
+    pub no_wait: bool,
+}
+
+#[derive(Args)]
+pub struct Mount {
+    /// Mount options, listed below
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    pub options: Vec<String>,
+    /// Stay in the foreground, and log to the terminal
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// This process is the daemon that a `reelfs mount` has started.
+    #[arg(long, hide = true)]
+    pub daemon: bool,
+    /// The disks in any order, then the mount point
+    #[arg(required = true, num_args = 2.., value_name = "PATHS")]
+    pub paths: Vec<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Disk {
+    /// Add a disk, and spread the files over it
+    Add {
+        mount: PathBuf,
+        #[command(flatten)]
+        new: NewDisk,
+    },
+    /// Rebuild a failed disk on a new one, or move a working disk's data off it
+    Replace {
+        mount: PathBuf,
+        /// Its number in `reelfs status`, or its path
+        old: PathBuf,
+        #[command(flatten)]
+        new: NewDisk,
+        /// Give up on a working disk at once and rebuild it: faster, but with less redundancy meanwhile
+        #[arg(long)]
+        rebuild: bool,
+    },
+    /// Move a disk's data to the others, and take it out of the volume
+    Remove {
+        mount: PathBuf,
+        /// Its number in `reelfs status`, or its path
+        old: PathBuf,
+        /// Let a disk that is being emptied stay after all
+        #[arg(long, conflicts_with = "no_wait")]
+        cancel: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
+}
+
+#[derive(Args)]
+pub struct NewDisk {
+    /// A block device or an image file
+    pub new: PathBuf,
+    /// Make a missing image file this large
+    #[arg(long, value_parser = parse_size)]
+    pub size: Option<u64>,
+    /// Skip measuring, and take rate=100MB/s,seek=16ms,latency=9ms or the like
+    #[arg(long, value_name = "MODEL")]
+    pub disk_model: Option<DiskModel>,
+    /// Destroy whatever the new disk holds
+    #[arg(long, short)]
+    pub force: bool,
+    #[command(flatten)]
+    pub wait: Wait,
+}
+
+#[derive(Subcommand)]
+pub enum Simulate {
+    /// A crowd of viewers, each with a clip of its own; exits with 1 if any stalled
+    Streams(Streams),
+}
+
+#[derive(Args)]
+pub struct Streams {
+    #[arg(long, default_value_t = 4)]
+    pub disks: usize,
+    #[arg(long, value_name = "MODEL", default_value = "rate=100MB/s,seek=16ms,latency=9.3ms")]
+    pub disk_model: DiskModel,
+    /// none, mirror, parity or parity2
+    #[arg(long, default_value = "none")]
+    pub redundancy: Redundancy,
+    /// horizontal, vertical or clustered
+    #[arg(long, default_value_t)]
+    pub layout: Layout,
+    /// The length of a round [default: as mkfs-reelfs chooses]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    pub round: Option<Duration>,
+    /// The buffer that all streams may reserve [default: no limit]
+    #[arg(long, value_parser = parse_size, value_name = "SIZE")]
+    pub memory: Option<u64>,
+    /// One disk is gone throughout
+    #[arg(long)]
+    pub degraded: bool,
+    /// Every read pays the whole latency
+    #[arg(long)]
+    pub worst_case: bool,
+    #[arg(long, default_value_t = 220)]
+    pub viewers: u64,
+    /// Viewers take these rates in turn
+    #[arg(long, value_delimiter = ',', default_value = "16M")]
+    pub rate: Vec<Rate>,
+    /// Viewers arrive at random within this time [default: a quarter of the duration]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    pub ramp: Option<Duration>,
+    #[arg(long, value_parser = parse_duration, value_name = "TIME", default_value = "2m")]
+    pub duration: Duration,
+    /// The mean time between one viewer's pauses [default: never]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    pub pause_every: Option<Duration>,
+    /// The mean time between one viewer's seeks [default: never]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    pub seek_every: Option<Duration>,
+    /// Readers with no reservation that read as fast as they can
+    #[arg(long, default_value_t = 4)]
+    pub bulk: u64,
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    #[command(flatten)]
+    pub format: Format,
+}

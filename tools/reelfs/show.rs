@@ -1,0 +1,158 @@
+//! The reports, as text for people.
+
+use crate::output::{disk_rate, table};
+use reelfs::report::{Checked, DamagedFile, Extracted, Info, Progress, RateSource, Simulated, Status};
+use reelfs::units::show_size;
+use std::time::{Duration, UNIX_EPOCH};
+
+/// A state as JSON spells it, with spaces.
+fn word(state: &impl serde::Serialize) -> String {
+    serde_json::to_value(state).ok().and_then(|value| Some(value.as_str()?.replace('_', " "))).unwrap_or_default()
+}
+
+fn percent(part: f64) -> String {
+    format!("{:.0}%", part * 100.0)
+}
+
+fn span(seconds: f64) -> String {
+    humantime::format_duration(Duration::from_secs(seconds.round() as u64)).to_string()
+}
+
+fn ago(unix_time: u64) -> String {
+    format!("{} ago", span((UNIX_EPOCH + Duration::from_secs(unix_time)).elapsed().unwrap_or_default().as_secs_f64()))
+}
+
+pub fn disks(status: &Status) -> String {
+    let rows = status.disks.iter().map(|disk| {
+        let slowed = if disk.slowdown > 1.05 { format!(" ({:.1}x slower)", disk.slowdown) } else { String::new() };
+        vec![
+            disk.number.to_string(),
+            word(&disk.state),
+            format!("{} of {}", show_size(disk.used_bytes), show_size(disk.size_bytes)),
+            disk_rate(disk.rate) + &slowed,
+            percent(disk.load),
+            disk.late_rounds.to_string(),
+            disk.io_errors.to_string(),
+            format!("{} of {}", disk.repaired_cells, disk.damaged_cells),
+            disk.path.clone(),
+        ]
+    });
+    table(&[">DISK", "STATE", ">USED", ">RATE", ">LOAD", ">LATE", ">ERRORS", ">REPAIRED", "PATH"], rows)
+}
+
+fn task(task: &Progress) -> String {
+    let outlook = match (&task.error, task.seconds_left) {
+        (Some(error), _) => format!(", stuck: {error}"),
+        (None, Some(left)) => format!(", {} left", span(left)),
+        (None, None) => String::new(),
+    };
+    format!("{}: {} of {}{outlook}", task.task, show_size(task.done_bytes), show_size(task.total_bytes))
+}
+
+pub fn status(status: &Status) -> String {
+    /// The JSON has more.
+    const LATEST: usize = 5;
+    let summary = format!(
+        "Volume {:?} is {}, with redundancy {}. {} of {} is free.\n\
+         Load {}; buffers {} of {} reserved.\n{} streams now; {} admitted, {} refused, {} late rounds and {} stalls since mounting.",
+        status.label,
+        word(&status.health),
+        status.redundancy,
+        show_size(status.available_bytes),
+        show_size(status.capacity_bytes),
+        percent(status.load),
+        show_size(status.memory.reserved_bytes),
+        show_size(status.memory.reservable_bytes),
+        status.streams.len(),
+        status.admitted,
+        status.refused,
+        status.late_rounds,
+        status.stalls,
+    );
+    let streams = status.streams.iter().map(|stream| {
+        let (process, buffer) = (format!("{} ({})", stream.process, stream.pid), format!("{:.1} s", stream.buffered_seconds));
+        vec![stream.id.to_string(), word(&stream.state), process, stream.rate.to_string(), buffer, stream.stalls.to_string(), stream.path.clone()]
+    });
+    let streams = (!status.streams.is_empty()).then(|| table(&[">STREAM", "STATE", "PROCESS", ">RATE", ">BUFFER", ">STALLS", "PATH"], streams));
+    let refusals = status.refusals.iter().rev().take(LATEST).rev().map(|refusal| {
+        format!("{}: {} at {} to {} ({}): {}", ago(refusal.unix_time), refusal.path, refusal.rate, refusal.process, refusal.pid, refusal.cause)
+    });
+    let events = status.events.iter().rev().take(LATEST).rev().map(|event| format!("{}: {}", ago(event.unix_time), event.text));
+    let list = |title: &str, lines: Vec<String>| (!lines.is_empty()).then(|| format!("{title}:\n  {}", lines.join("\n  ")));
+    let sections = [
+        Some(summary),
+        status.failure.as_ref().map(|failure| format!("It takes no more changes: {failure}")),
+        Some(disks(status)),
+        streams,
+        list("In the background", status.tasks.iter().map(task).collect()),
+        list("Latest refusals", refusals.collect()),
+        list("Damaged beyond repair", status.damaged_files.clone()),
+        list("Latest warnings", events.collect()),
+    ];
+    Vec::from_iter(sections.into_iter().flatten()).join("\n\n")
+}
+
+pub fn info(info: &Info) -> String {
+    let source = match info.rate_source {
+        RateSource::Set => "set with user.reelfs.rate",
+        RateSource::Inherited => "inherited from a folder's user.reelfs.rate",
+        RateSource::Index => "the busiest stretch in the container's index",
+        RateSource::Mean => "the mean, with a margin",
+        RateSource::Pending => "not probed yet",
+        _ => "not a clip that reelfs knows",
+    };
+    let media = info.container.as_ref().zip(info.duration_seconds).zip(info.mean_rate);
+    let disks = Vec::from_iter(info.disks.iter().map(u8::to_string)).join(", ");
+    let lines = [
+        Some(("path", info.path.clone())),
+        Some(("size", format!("{} ({} bytes)", show_size(info.size_bytes), info.size_bytes))),
+        media.map(|((container, duration), mean)| ("media", format!("{container}, {duration:.2} s, {mean} on average"))),
+        Some(("rate", format!("{} ({source})", info.rate.map_or("none, served from slack".into(), |rate| rate.to_string())))),
+        Some(("layout", format!("{}, in {} extents{}", info.layout, info.extents, if disks.is_empty() { disks } else { format!(" on disks {disks}") }))),
+        Some(("redundancy", info.redundancy.to_string())),
+        Some(("tier", info.tier.clone())),
+        Some(("open now", info.refusal.as_ref().map_or("would succeed".into(), |cause| format!("would be refused: {cause}")))),
+    ];
+    Vec::from_iter(lines.into_iter().flatten().map(|(name, value)| format!("{name:<11} {value}"))).join("\n")
+}
+
+fn damage(files: &[DamagedFile]) -> impl Iterator<Item = String> {
+    files.iter().map(|file| format!("damaged: {} ({} lost)", file.path, show_size(file.lost_bytes)))
+}
+
+pub fn checked(checked: &Checked) -> String {
+    let repairs = checked.repairs.iter().map(|line| format!("repaired: {line}"));
+    let problems = checked.problems.iter().map(|line| format!("fault: {line}"));
+    let verdict = match (checked.damaged_files.len(), checked.problems.len()) {
+        (0, 0) => "all is whole".into(),
+        (0, _) => "every file can be read, but there are faults; see --repair and `reelfs disk replace`".into(),
+        (damaged, _) => format!("{damaged} cannot be read whole; `reelfs extract` copies what is left of them"),
+    };
+    let summary = format!("{} files, {}: {verdict}.", checked.files, show_size(checked.bytes));
+    Vec::from_iter(repairs.chain(problems).chain(damage(&checked.damaged_files)).chain([summary])).join("\n")
+}
+
+pub fn extracted(extracted: &Extracted) -> String {
+    let warnings = extracted.warnings.iter().map(|line| format!("warning: {line}"));
+    let skipped = extracted.skipped.iter().map(|line| format!("skipped: {line}"));
+    let zeros = if extracted.damaged_files.is_empty() { "" } else { " Lost ranges read as zeros in the copies." };
+    let summary = format!("Copied {} files, {}.{zeros}", extracted.files, show_size(extracted.bytes));
+    Vec::from_iter(warnings.chain(skipped).chain(damage(&extracted.damaged_files)).chain([summary])).join("\n")
+}
+
+pub fn simulated(run: &Simulated) -> String {
+    let least = run.least_elements_per_round.map_or("unbounded".into(), |elements| format!("{elements:.2} elements a stream"));
+    let rows = [
+        ("elements, rounds", format!("{}, {} s", show_size(run.element_bytes), run.round_seconds)),
+        ("viewers", format!("{} offered, {} admitted, {} refused", run.offered, run.admitted, run.refused)),
+        ("stalls, late rounds", format!("{}, {}", run.stalls, run.late_rounds)),
+        ("start: median, p99", format!("{:.2} s, {:.2} s", run.start_median_seconds, run.start_p99_seconds)),
+        ("seek: p99", format!("{:.2} s", run.seek_p99_seconds)),
+        ("bulk", format!("{:.0} MB/s", run.bulk_rate_bytes as f64 / 1e6)),
+        ("fullest buffer", format!("{} of its reservation", percent(run.buffer_use))),
+        ("in lockstep rounds", format!("{} streams would fit", run.lockstep_streams)),
+        ("with endless buffers", format!("fewer than {} would", run.feasible_streams + 1)),
+        ("shortest round in theory", least),
+    ];
+    table(&["SIMULATED", ""], rows.map(|(name, value)| vec![name.into(), value]))
+}
