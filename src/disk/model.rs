@@ -95,6 +95,15 @@ impl ModelDisk {
             let chance = [0.0, 0.5, 1.0][random.usize(..3)];
             blocks.extend(write.iter().filter(|_| random.f64() < chance).cloned());
         }
+        self.holding(blocks, power)
+    }
+
+    /// A copy of the disk with none of its unflushed writes.
+    pub fn only_flushed(&self, power: &Arc<Power>) -> Arc<Self> {
+        self.holding(self.state.lock().durable.clone(), power)
+    }
+
+    fn holding(&self, blocks: HashMap<u64, Block>, power: &Arc<Power>) -> Arc<Self> {
         let revived = Self::new(&self.name, self.size, power);
         *revived.state.lock() = State { durable: blocks.clone(), current: blocks, ..State::default() };
         revived
@@ -109,8 +118,8 @@ impl ModelDisk {
     }
 }
 
-fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
+fn touches(range: &Range<u64>, bad: &Range<u64>) -> bool {
+    !bad.is_empty() && (range.contains(&bad.start) || bad.contains(&range.start))
 }
 
 impl Disk for ModelDisk {
@@ -125,7 +134,7 @@ impl Disk for ModelDisk {
     fn read(&self, position: u64, into: &mut [&mut [u8]]) -> io::Result<()> {
         let range = position..position + into.iter().map(|buffer| buffer.len() as u64).sum::<u64>();
         let mut state = self.enter(&range, false)?;
-        if overlap(&range, &state.faults.unreadable) {
+        if touches(&range, &state.faults.unreadable) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
         state.read += range.end - range.start;
@@ -149,7 +158,7 @@ impl Disk for ModelDisk {
             return Err(io::Error::from_raw_os_error(libc::ENOSPC));
         }
         state.written += range.end - range.start;
-        if overlap(&range, &state.faults.unreadable) {
+        if touches(&range, &state.faults.unreadable) {
             state.faults.unreadable = 0..0;
         }
         if !state.faults.forgetful {

@@ -32,12 +32,12 @@ pub struct Journal {
 }
 
 pub struct Log {
-    len: u64,
+    pub len: u64,
     /// Records that were taken from the catalog and could not be written yet.
     unwritten: Vec<u8>,
     pub needs_checkpoint: bool,
     /// Where the next checkpoint goes. It is held in advance, so that a full volume can still delete.
-    standby: Vec<LogCopy>,
+    pub standby: Vec<LogCopy>,
     /// Which superblock copy of each disk is overwritten first.
     pub lesser_copy: BTreeMap<DiskId, usize>,
 }

@@ -1,0 +1,8 @@
+//! Whole volumes on disks in memory that fail on request.
+
+mod bench;
+mod crashes;
+mod disks;
+mod faults;
+mod files;
+mod workload;
