@@ -22,7 +22,8 @@ pub fn mount(volume: Arc<Volume>, point: &Path, source: String, options: &MountO
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::FSName(source),
-        MountOption::Subtype("reelfs".into()),
+        // fuser passes its own `Subtype` to fusermount only, and not to the kernel.
+        MountOption::CUSTOM("subtype=reelfs".into()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
         choose(options.read_only, MountOption::RO, MountOption::RW),

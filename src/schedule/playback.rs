@@ -93,7 +93,7 @@ impl<T: Track> Playback<T> {
 
     fn report_after(&self) -> u64 {
         let next_issue = if self.issued.end < self.track.len() { self.issued.end.saturating_sub(self.ahead) } else { u64::MAX };
-        (self.position + 1).next_multiple_of(MIB).min(next_issue).max(self.position)
+        (self.position + 1).next_multiple_of(MIB).min(next_issue).min(self.awake_end).max(self.position)
     }
 
     pub fn staircase(&self, disk: DiskId, demand: &Demand, anchor: Seconds, policy: &Policy) -> Option<Staircase> {

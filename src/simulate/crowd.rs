@@ -21,12 +21,14 @@ const LONGEST_PAUSE: Seconds = 30.0;
 enum Event {
     Tick,
     Done(usize),
-    Poll(usize),
-    /// Only the alarm that was set last counts.
+    /// Of a disk's or a viewer's alarms, only the one that was set last counts.
+    Poll(usize, u64),
     Viewer(usize, u64),
 }
 
+#[derive(Default)]
 struct Disk {
+    alarm: u64,
     head: u64,
     running: Option<Rc<Delivery>>,
 }
@@ -82,7 +84,7 @@ impl<'a> Crowd<'a> {
             random: fastrand::Rng::with_seed(setting.seed),
             events: BinaryHeap::new(),
             now: 0.0,
-            disks: (0..setting.disks).map(|_| Disk { head: 0, running: None }).collect(),
+            disks: (0..setting.disks).map(|_| Disk::default()).collect(),
             viewers: Vec::new(),
             present: 0,
             starts: Vec::new(),
@@ -126,9 +128,9 @@ impl<'a> Crowd<'a> {
                     self.nudge(viewer);
                     self.poll(disk);
                 }
-                Event::Poll(disk) => self.poll(disk),
+                Event::Poll(disk, alarm) if alarm == self.disks[disk].alarm => self.poll(disk),
                 Event::Viewer(index, alarm) if alarm == self.viewers[index].alarm => self.act(index),
-                Event::Viewer(..) => {}
+                Event::Poll(..) | Event::Viewer(..) => {}
             }
             self.scheduler.poll_stirred().iter().for_each(|disk| self.poll(disk.index()));
         }
@@ -146,7 +148,8 @@ impl<'a> Crowd<'a> {
     }
 
     fn at(&mut self, time: Seconds, event: Event) {
-        self.events.push(Reverse(((time.max(self.now) * 1e9).ceil() as u64, event)));
+        // Rounding must not bring an alarm before its time, where it would only be set again.
+        self.events.push(Reverse(((time.max(self.now) * 1e9).ceil() as u64 + 1, event)));
     }
 
     fn wake(&mut self, index: usize, time: Seconds) {
@@ -164,15 +167,16 @@ impl<'a> Crowd<'a> {
         if self.disks[index].running.is_some() {
             return;
         }
+        self.disks[index].alarm += 1;
         match self.scheduler.poll_disk(DiskId::at(index), self.now) {
             Step::Run(fetch) => {
                 let (model, disk) = (&self.setting.model, &mut self.disks[index]);
                 let seek = model.seek.as_secs_f64() * fetch.position.abs_diff(disk.head) as f64 / DISK_SIZE as f64;
                 let luck = if self.setting.worst_case { 0.0 } else { self.random.f64() * model.latency.as_secs_f64() };
-                *disk = Disk { head: fetch.position + fetch.bytes, running: Some(fetch.work) };
+                (disk.head, disk.running) = (fetch.position + fetch.bytes, Some(fetch.work));
                 self.at(self.now + seek + model.cost(fetch.bytes) - luck, Event::Done(index));
             }
-            Step::Idle(until) => until.into_iter().for_each(|until| self.at(until, Event::Poll(index))),
+            Step::Idle(until) => until.into_iter().for_each(|until| self.at(until, Event::Poll(index, self.disks[index].alarm))),
         }
     }
 

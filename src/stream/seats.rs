@@ -425,7 +425,8 @@ impl Engine {
         /// Prefetch that nobody reads holds slack memory no longer than this.
         const PREFETCH_IDLE: Seconds = 2.0;
         let now = self.now();
-        for seat in Vec::from_iter(self.seats.lock().all.values().cloned()) {
+        let all = Vec::from_iter(self.seats.lock().all.values().cloned());
+        for seat in all {
             let mut seats = self.seats.lock();
             let mut usage = seat.usage.lock();
             let expired = match usage.closed {
