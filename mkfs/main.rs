@@ -56,7 +56,8 @@ fn main() -> ExitCode {
 
 fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut options = FormatOptions::default();
-    (options.size, options.label, options.redundancy, options.layout) = (args.size, args.label, args.redundancy, args.layout);
+    (options.size, options.label, options.redundancy, options.layout) =
+        (args.size, args.label, args.redundancy, args.layout);
     (options.round, options.disk_model, options.force) = (args.round, args.disk_model, args.force);
     let volume = reelfs::format(&args.disks, &options)?;
     if args.json { print_json(&volume) } else { print(describe(&volume)) }?;
@@ -68,12 +69,23 @@ fn describe(volume: &Formatted) -> String {
     let milliseconds = |seconds: f64| format!("{:.1} ms", seconds * 1e3);
     let rows = volume.disks.iter().enumerate().map(|(number, disk)| {
         let size = show_size(disk.size_bytes).to_string();
-        vec![number.to_string(), disk.path.clone(), size, disk_rate(disk.rate), milliseconds(disk.seek_seconds), milliseconds(disk.latency_seconds)]
+        vec![
+            number.to_string(),
+            disk.path.clone(),
+            size,
+            disk_rate(disk.rate),
+            milliseconds(disk.seek_seconds),
+            milliseconds(disk.latency_seconds),
+        ]
     });
     let degraded = if volume.redundancy == Redundancy::None { "" } else { ", even with a disk gone" };
-    let (streams, each) = (volume.streams.min(volume.streams_in_memory), show_size(volume.buffer_bytes_per_stream));
+    let (streams, each) =
+        (volume.streams.min(volume.streams_in_memory), show_size(volume.buffer_bytes_per_stream));
     let limit = match volume.streams_in_memory < volume.streams {
-        true => format!(" That is what the default buffer budget holds; with a larger -o memory the disks would carry {}.", volume.streams),
+        true => format!(
+            " That is what the default buffer budget holds; with a larger -o memory the disks would carry {}.",
+            volume.streams
+        ),
         false => String::new(),
     };
     format!(

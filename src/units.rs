@@ -53,7 +53,12 @@ impl FromStr for Rate {
 
     /// Prefixes are decimal. A bare number or prefix means bits; `B/s` means bytes.
     fn from_str(text: &str) -> Result<Self, UnitError> {
-        let error = || UnitError::new(text, "a rate; write bits per second as 16000000, 16M or 16Mb/s, or bytes as 2MB/s");
+        let error = || {
+            UnitError::new(
+                text,
+                "a rate; write bits per second as 16000000, 16M or 16Mb/s, or bytes as 2MB/s",
+            )
+        };
         let (number, suffix) = split_number(text).ok_or_else(error)?;
         let (power, unit) = split_prefix(suffix, "kmg");
         let bits = match unit {
@@ -74,14 +79,16 @@ impl FromStr for Rate {
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [(1e9, "Gb/s"), (1e6, "Mb/s"), (1e3, "kb/s")];
-        let (scale, unit) = units.into_iter().find(|(scale, _)| self.0 as f64 >= *scale).unwrap_or((1.0, "b/s"));
+        let (scale, unit) =
+            units.into_iter().find(|(scale, _)| self.0 as f64 >= *scale).unwrap_or((1.0, "b/s"));
         write!(f, "{} {unit}", (self.0 as f64 / scale * 10.0).round() / 10.0)
     }
 }
 
 fn split_number(text: &str) -> Option<(f64, &str)> {
     let text = text.trim();
-    let (number, suffix) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, suffix) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
     Some((number.parse().ok()?, suffix.trim_start()))
 }
 
@@ -110,7 +117,8 @@ pub fn parse_size(text: &str) -> Result<u64, UnitError> {
 pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
     const YEAR: Duration = Duration::from_secs(366 * 86_400);
     // To humantime "5M" is five months.
-    let parsed = humantime::parse_duration(text.trim()).ok().filter(|time| *time <= YEAR && !text.contains('M'));
+    let parsed =
+        humantime::parse_duration(text.trim()).ok().filter(|time| *time <= YEAR && !text.contains('M'));
     parsed.ok_or_else(|| UnitError::new(text, "a time; write it with a unit, as 500ms, 90s, 5m or 1h30m"))
 }
 
@@ -152,7 +160,9 @@ mod tests {
 
     #[test]
     fn ambiguous_and_absurd_rates_are_refused() {
-        for text in ["", "fast", "-1", "16MB", "16mb/s", "16,5M", "16.000", "1e9", "99999999G", "16é", "1.2.3M"] {
+        for text in
+            ["", "fast", "-1", "16MB", "16mb/s", "16,5M", "16.000", "1e9", "99999999G", "16é", "1.2.3M"]
+        {
             assert!(text.parse::<Rate>().is_err(), "{text:?}");
         }
     }

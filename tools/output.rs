@@ -19,10 +19,17 @@ pub fn warn(program: &str, text: impl std::fmt::Display) {
 /// A table whose headings are given with `>` in front where the column holds numbers.
 pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
-    table.load_style(NOTHING).set_header(headings.iter().map(|heading| heading.trim_start_matches('>'))).add_rows(rows);
+    table
+        .load_style(NOTHING)
+        .set_header(headings.iter().map(|heading| heading.trim_start_matches('>')))
+        .add_rows(rows);
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
-        column.set_cell_alignment(if heading.starts_with('>') { CellAlignment::Right } else { CellAlignment::Left });
+        column.set_cell_alignment(if heading.starts_with('>') {
+            CellAlignment::Right
+        } else {
+            CellAlignment::Left
+        });
     }
     table.trim_fmt()
 }

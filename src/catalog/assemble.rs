@@ -28,7 +28,9 @@ pub enum AssemblyError {
     Foreign { disk: String, theirs: String, ours: String },
     #[error("{0} and {1} are copies of one disk; leave one out")]
     Cloned(String, String),
-    #[error("{0} and {1} were each mounted without the other, and have diverged; mount one of them with -o degraded, then replace the other")]
+    #[error(
+        "{0} and {1} were each mounted without the other, and have diverged; mount one of them with -o degraded, then replace the other"
+    )]
     Diverged(String, String),
 }
 
@@ -45,7 +47,8 @@ impl Assembly {
 
     /// One line for each disk that is not as it should be.
     pub fn complaints(&self) -> Vec<String> {
-        let absent = self.absent.iter().map(|(disk, why)| format!("{disk} of volume {:?} {why}", self.config.label));
+        let absent =
+            self.absent.iter().map(|(disk, why)| format!("{disk} of volume {:?} {why}", self.config.label));
         absent.chain(self.strays.iter().cloned()).collect()
     }
 }
@@ -59,17 +62,31 @@ pub fn assemble(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, AssemblyError> {
     for disk in disks {
         match Superblock::read(&*disk) {
             Ok(superblock) => found.push((disk, superblock)),
-            Err(error @ SuperblockError::Newer(_)) => return Err(AssemblyError::NoVolume(format!("{} {error}", disk.name()))),
+            Err(error @ SuperblockError::Newer(_)) => {
+                return Err(AssemblyError::NoVolume(format!("{} {error}", disk.name())));
+            }
             Err(error) => strays.push(format!("{} {error}", disk.name())),
         }
     }
     // The volume meant is the one that most disks belong to.
-    let votes = |config: &Config| found.iter().filter(|(_, other)| other.superblock.config.uuid == config.uuid).count();
-    let newest = found.iter().rev().max_by_key(|(_, found)| (votes(&found.superblock.config), found.superblock.age()));
+    let votes = |config: &Config| {
+        found.iter().filter(|(_, other)| other.superblock.config.uuid == config.uuid).count()
+    };
+    let newest =
+        found.iter().rev().max_by_key(|(_, found)| (votes(&found.superblock.config), found.superblock.age()));
     let Some((newest_disk, newest)) = newest else { return Err(AssemblyError::NoVolume(strays.join("\n"))) };
     let config = newest.superblock.config.clone();
-    let missing = config.members().map(|(disk, member)| (disk, format!("is missing (last seen as {})", member.last_seen_as)));
-    let mut assembly = Assembly { absent: missing.collect(), config, present: BTreeMap::new(), strays, former: Vec::new(), scarred: DiskSet::default() };
+    let missing = config
+        .members()
+        .map(|(disk, member)| (disk, format!("is missing (last seen as {})", member.last_seen_as)));
+    let mut assembly = Assembly {
+        absent: missing.collect(),
+        config,
+        present: BTreeMap::new(),
+        strays,
+        former: Vec::new(),
+        scarred: DiskSet::default(),
+    };
 
     for (device, Found { superblock, lesser_copy, both_whole }) in &found {
         let (config, own, name) = (&assembly.config, &superblock.config, device.name().to_owned());
@@ -80,7 +97,9 @@ pub fn assemble(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, AssemblyError> {
             assembly.former.push(name);
             continue;
         };
-        let gave_up_on_newest = own.members().any(|(_, other)| other.uuid == newest.superblock.disk && other.state == DiskState::Failed);
+        let gave_up_on_newest = own
+            .members()
+            .any(|(_, other)| other.uuid == newest.superblock.disk && other.state == DiskState::Failed);
         let objection = if member.state == DiskState::Failed && gave_up_on_newest {
             return Err(AssemblyError::Diverged(name, newest_disk.name().into()));
         } else if member.state == DiskState::Failed {
@@ -88,7 +107,11 @@ pub fn assemble(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, AssemblyError> {
         } else if own.epoch < config.floor {
             format!("({name}) is stale: it is an older copy than the other disks")
         } else if device.size() < member.size {
-            format!("({name}) is damaged: it has shrunk from {} to {}", show_size(member.size), show_size(device.size()))
+            format!(
+                "({name}) is damaged: it has shrunk from {} to {}",
+                show_size(member.size),
+                show_size(device.size())
+            )
         } else if let Some((twin, _)) = assembly.present.insert(disk, (device.clone(), *lesser_copy)) {
             return Err(AssemblyError::Cloned(twin.name().into(), name));
         } else {

@@ -72,11 +72,14 @@ impl ExtentMap {
     /// Every row in use, once.
     pub fn rows(&self) -> Vec<Rows> {
         let mut counted = HashMap::new();
-        let fresh = self.runs(&(0..u64::MAX)).map(|(range, run)| {
-            let rows = run.rows(&range);
-            let first = counted.insert(run.id, rows.end).map_or(rows.start, |end| rows.start.max(end));
-            (run.clone(), first..rows.end)
-        }).collect::<Vec<_>>();
+        let fresh = self
+            .runs(&(0..u64::MAX))
+            .map(|(range, run)| {
+                let rows = run.rows(&range);
+                let first = counted.insert(run.id, rows.end).map_or(rows.start, |end| rows.start.max(end));
+                (run.clone(), first..rows.end)
+            })
+            .collect::<Vec<_>>();
         fresh.into_iter().filter(|(_, rows)| !rows.is_empty()).collect()
     }
 
@@ -86,13 +89,20 @@ impl ExtentMap {
         let first = self.extents.partition_point(|extent| extent.range.end < range.start);
         let end = self.extents.partition_point(|extent| extent.range.start <= range.end);
         let old = self.extents[first..end].to_vec();
-        let clipped = |extent: &Extent, to: Range<u64>| Extent { range: intersect(&extent.range, &to), ..extent.clone() };
+        let clipped = |extent: &Extent, to: Range<u64>| Extent {
+            range: intersect(&extent.range, &to),
+            ..extent.clone()
+        };
         let before = old.first().map(|extent| clipped(extent, 0..range.start));
         let after = old.last().map(|extent| clipped(extent, range.end..u64::MAX));
         let middle = backing.map(|backing| Extent { range: range.clone(), backing });
         let mut new: Vec<Extent> = Vec::new();
-        for extent in [before, middle, after].into_iter().flatten().filter(|extent| !extent.range.is_empty()) {
-            match new.last_mut().filter(|last| last.range.end == extent.range.start && last.backing == extent.backing) {
+        for extent in [before, middle, after].into_iter().flatten().filter(|extent| !extent.range.is_empty())
+        {
+            match new
+                .last_mut()
+                .filter(|last| last.range.end == extent.range.start && last.backing == extent.backing)
+            {
                 Some(last) => last.range.end = extent.range.end,
                 None => new.push(extent),
             }
@@ -105,7 +115,14 @@ impl ExtentMap {
         }
         self.extents.splice(first..end, new);
 
-        let replaced = Self { extents: old.into_iter().map(|extent| clipped(&extent, range.clone())).filter(|extent| !extent.range.is_empty()).collect(), ..Self::default() };
+        let replaced = Self {
+            extents: old
+                .into_iter()
+                .map(|extent| clipped(&extent, range.clone()))
+                .filter(|extent| !extent.range.is_empty())
+                .collect(),
+            ..Self::default()
+        };
         replaced.rows().into_iter().filter_map(|(run, rows)| self.unused(run, rows)).collect()
     }
 
@@ -135,13 +152,18 @@ mod tests {
     fn rows_are_given_up_exactly_when_their_last_byte_goes() {
         const LEN: u64 = 400;
         let mut random = fastrand::Rng::with_seed(2);
-        let (mut map, mut bytes, mut held) = (ExtentMap::default(), vec![None; LEN as usize], BTreeSet::new());
+        let (mut map, mut bytes, mut held) =
+            (ExtentMap::default(), vec![None; LEN as usize], BTreeSet::new());
         for id in 0..3000 {
             let start = random.u64(..LEN);
             let range = start..random.u64(start + 1..=LEN.min(start + 90));
-            let shape = Shape { code: Code::Parity { data: 1, checks: 0 }, element: 16, row: 16, is_tail: false };
-            let run = (id % 4 > 0).then(|| Arc::new(Run { id: RunId(id), base: start, shape, members: [].into() }));
-            range.clone().for_each(|at| bytes[at as usize] = run.as_ref().map(|run| (run.id, run.row_at(at))));
+            let shape =
+                Shape { code: Code::Parity { data: 1, checks: 0 }, element: 16, row: 16, is_tail: false };
+            let run =
+                (id % 4 > 0).then(|| Arc::new(Run { id: RunId(id), base: start, shape, members: [].into() }));
+            range
+                .clone()
+                .for_each(|at| bytes[at as usize] = run.as_ref().map(|run| (run.id, run.row_at(at))));
             held.extend(bytes.iter().flatten().copied());
             for (run, rows) in map.set(range, run.map(Backing::Stored)) {
                 rows.for_each(|row| assert!(held.remove(&(run.id, row)), "a row was given up twice"));

@@ -45,7 +45,9 @@ impl FreeList {
         if range.is_empty() {
             return;
         }
-        if let Some((&start, &end)) = self.ends.range(..range.end).next_back().filter(|(_, end)| **end >= range.start) {
+        if let Some((&start, &end)) =
+            self.ends.range(..range.end).next_back().filter(|(_, end)| **end >= range.start)
+        {
             assert_eq!(end, range.start, "space was freed twice");
             self.remove(start..end);
             range.start = start;

@@ -27,7 +27,9 @@ pub struct Loaded {
 pub enum LoadError {
     #[error("no disk that holds the metadata is present; attach one of {0}")]
     NoCopy(String),
-    #[error("the metadata is damaged on every copy ({0}); `reelfs extract` copies out what is left, and `reelfs check --repair` makes the volume mountable")]
+    #[error(
+        "the metadata is damaged on every copy ({0}); `reelfs extract` copies out what is left, and `reelfs check --repair` makes the volume mountable"
+    )]
     Damaged(String),
 }
 
@@ -51,9 +53,16 @@ impl Losses {
 
 pub fn load(assembly: &Assembly, salvage: Salvage) -> Result<Loaded, LoadError> {
     let (config, place) = (&assembly.config, &assembly.config.log);
-    let readers: Vec<_> = place.copies.iter().filter_map(|copy| Some(Reader::new(&**assembly.disk(copy.disk)?, copy, place))).collect();
+    let readers: Vec<_> = place
+        .copies
+        .iter()
+        .filter_map(|copy| Some(Reader::new(&**assembly.disk(copy.disk)?, copy, place)))
+        .collect();
     if readers.is_empty() {
-        let holders = place.copies.iter().filter_map(|copy| Some(format!("{} ({})", copy.disk, config.member(copy.disk)?.last_seen_as)));
+        let holders = place
+            .copies
+            .iter()
+            .filter_map(|copy| Some(format!("{} ({})", copy.disk, config.member(copy.disk)?.last_seen_as)));
         return Err(LoadError::NoCopy(Vec::from_iter(holders).join(", ")));
     }
     let all_copies = readers.len() == place.copies.len();
@@ -62,19 +71,23 @@ pub fn load(assembly: &Assembly, salvage: Salvage) -> Result<Loaded, LoadError> 
     for entry in &mut replay {
         match entry {
             Entry::Frame(payload) => catalog.replay(&payload, &mut losses)?,
-            Entry::Gap(range) => losses.note(|| format!("bytes {} to {} of the log are unreadable", range.start, range.end))?,
+            Entry::Gap(range) => {
+                losses.note(|| format!("bytes {} to {} of the log are unreadable", range.start, range.end))?
+            }
         }
     }
     catalog.take_changes();
     catalog.reconnect(&mut losses)?;
 
     let mut space = Space::new(config);
-    let pieces = place.copies.iter().flat_map(|copy| copy.pieces.iter().map(|piece| (copy.disk, piece.clone())));
+    let pieces =
+        place.copies.iter().flat_map(|copy| copy.pieces.iter().map(|piece| (copy.disk, piece.clone())));
     if !space.claim(&Vec::from_iter(pieces)) {
         return Err(LoadError::Damaged("the log's pieces overlap".into()));
     }
     let changed = catalog.claim_rows(&mut space, &mut losses)?;
-    let needs_checkpoint = changed || !place.clean || !all_copies || replay.copies_differ || !losses.lines.is_empty();
+    let needs_checkpoint =
+        changed || !place.clean || !all_copies || replay.copies_differ || !losses.lines.is_empty();
     Ok(Loaded { catalog, space, log_len: replay.offset, needs_checkpoint, losses: losses.lines })
 }
 
@@ -121,7 +134,9 @@ impl Catalog {
         let mut open = vec![top];
         while let Some(ino) = open.pop() {
             if reached.insert(ino) {
-                open.extend(self.folder(ino).into_iter().flat_map(|folder| folder.after(0)).map(|entry| entry.2));
+                open.extend(
+                    self.folder(ino).into_iter().flat_map(|folder| folder.after(0)).map(|entry| entry.2),
+                );
             }
         }
     }
@@ -129,7 +144,8 @@ impl Catalog {
     fn adopt(&mut self, ino: Ino) {
         // A folder that is named and still unreachable is part of a loop, which this breaks.
         let inode = &self.inodes[&ino];
-        let entry = self.folder(inode.parent).ok().and_then(|folder| folder.after(0).find(|entry| entry.2 == ino));
+        let entry =
+            self.folder(inode.parent).ok().and_then(|folder| folder.after(0).find(|entry| entry.2 == ino));
         if let Some(name) = entry.filter(|_| inode.folder().is_some()).map(|entry| entry.1.clone()) {
             self.record(Record::Unlink { folder: inode.parent, name });
         }
@@ -152,10 +168,19 @@ impl Catalog {
             let rows = map.read().rows();
             for (run, rows) in rows {
                 if !space.claim(&Vec::from_iter(run.footprint(rows.clone()))) {
-                    losses.note(|| format!("part of {} lies where something else does", show_name(&self.path(ino))))?;
+                    losses.note(|| {
+                        format!("part of {} lies where something else does", show_name(&self.path(ino)))
+                    })?;
                     let lost = run.row_range(rows.start).start..run.row_range(rows.end - 1).end;
-                    let parts: Vec<_> = map.read().runs(&lost).filter(|(_, found)| found.id == run.id).map(|(part, _)| part).collect();
-                    parts.into_iter().for_each(|range| self.record(Record::Map { ino, range, backing: Some(Backing::Absent) }));
+                    let parts: Vec<_> = map
+                        .read()
+                        .runs(&lost)
+                        .filter(|(_, found)| found.id == run.id)
+                        .map(|(part, _)| part)
+                        .collect();
+                    parts.into_iter().for_each(|range| {
+                        self.record(Record::Map { ino, range, backing: Some(Backing::Absent) })
+                    });
                 }
             }
         }

@@ -98,7 +98,8 @@ impl<'a> Reader<'a> {
         if range.start < self.held.start || range.end > self.held.end {
             // One bad sector must not take the good frames around it along.
             let attempts = [range.start..range.end.max(range.start + WINDOW).min(capacity), range.clone()];
-            (self.held, self.buffer) = attempts.into_iter().find_map(|wanted| Some((wanted.clone(), Some(self.read(wanted)?))))?;
+            (self.held, self.buffer) =
+                attempts.into_iter().find_map(|wanted| Some((wanted.clone(), Some(self.read(wanted)?))))?;
         }
         Some(&self.buffer.as_ref()?[within(&range, self.held.start)])
     }
@@ -114,11 +115,15 @@ impl<'a> Reader<'a> {
     /// The payload of the frame at `offset` and where the next begins, if the frame is whole.
     pub fn frame_at(&mut self, offset: u64) -> Option<(Vec<u8>, u64)> {
         let identity = [self.id.to_le_bytes(), offset.to_le_bytes()].concat();
-        let header = self.bytes(offset..offset + BLOCK).filter(|header| header.starts_with(MAGIC) && header[16..HEADER] == identity)?;
-        let len = Some(u32::from_le_bytes(header[12..16].try_into().ok()?) as usize).filter(|len| *len <= LARGEST_FRAME)?;
+        let header = self
+            .bytes(offset..offset + BLOCK)
+            .filter(|header| header.starts_with(MAGIC) && header[16..HEADER] == identity)?;
+        let len = Some(u32::from_le_bytes(header[12..16].try_into().ok()?) as usize)
+            .filter(|len| *len <= LARGEST_FRAME)?;
         let next = offset + ((HEADER + len) as u64).next_multiple_of(BLOCK);
         let frame = &self.bytes(offset..next)?[..HEADER + len];
-        (frame[8..12] == crc_fast::crc32_iscsi(&frame[12..]).to_le_bytes()).then(|| (frame[HEADER..].to_vec(), next))
+        (frame[8..12] == crc_fast::crc32_iscsi(&frame[12..]).to_le_bytes())
+            .then(|| (frame[HEADER..].to_vec(), next))
     }
 }
 
@@ -143,7 +148,11 @@ impl<'a> Replay<'a> {
     }
 
     fn frame_at(&mut self, offset: u64) -> Option<(Vec<u8>, u64)> {
-        let (copy, frame) = self.readers.iter_mut().enumerate().find_map(|(copy, reader)| Some((copy, reader.frame_at(offset)?)))?;
+        let (copy, frame) = self
+            .readers
+            .iter_mut()
+            .enumerate()
+            .find_map(|(copy, reader)| Some((copy, reader.frame_at(offset)?)))?;
         self.copies_differ |= copy > 0;
         Some(frame)
     }
@@ -163,7 +172,8 @@ impl Iterator for Replay<'_> {
         }
         let capacity = self.readers.iter().map(|reader| reader.copy.capacity()).max().unwrap_or(0);
         let end = if self.place.clean { known } else { known.max(start) + WINDOW }.min(capacity);
-        let resumed = (start + BLOCK..end).step_by(BLOCK as usize).find(|offset| self.frame_at(*offset).is_some());
+        let resumed =
+            (start + BLOCK..end).step_by(BLOCK as usize).find(|offset| self.frame_at(*offset).is_some());
         self.offset = resumed.or((start < known).then_some(known))?;
         Some(Entry::Gap(start..self.offset))
     }

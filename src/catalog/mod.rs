@@ -130,7 +130,10 @@ impl Catalog {
     }
 
     fn inode_mut(&mut self, ino: Ino) -> Result<&mut Inode, Inconsistent> {
-        self.inodes.get_mut(&ino).map(Box::as_mut).ok_or(Inconsistent("a change to an inode that does not exist"))
+        self.inodes
+            .get_mut(&ino)
+            .map(Box::as_mut)
+            .ok_or(Inconsistent("a change to an inode that does not exist"))
     }
 
     fn folder_mut(&mut self, ino: Ino) -> Result<&mut Folder, Inconsistent> {
@@ -141,8 +144,12 @@ impl Catalog {
     }
 
     fn put(&mut self, ino: Ino, attrs: Attrs) -> Result<(), Inconsistent> {
-        let kind = self.inode(ino).map(|inode| inode.attrs.kind).or((ino == Ino::ROOT).then_some(Kind::Folder));
-        if !(1..Ino::END).contains(&ino.0) || attrs.size > LARGEST_FILE || kind.is_some_and(|kind| kind != attrs.kind) {
+        let kind =
+            self.inode(ino).map(|inode| inode.attrs.kind).or((ino == Ino::ROOT).then_some(Kind::Folder));
+        if !(1..Ino::END).contains(&ino.0)
+            || attrs.size > LARGEST_FILE
+            || kind.is_some_and(|kind| kind != attrs.kind)
+        {
             return Err(Inconsistent("an impossible inode"));
         }
         self.inodes.entry(ino).or_insert_with(|| Box::new(Inode::new(attrs))).attrs = attrs;
@@ -180,7 +187,10 @@ impl Catalog {
     }
 
     fn unlink_entry(&mut self, folder: Ino, name: &[u8]) -> Result<(), Inconsistent> {
-        let ino = self.folder_mut(folder)?.remove(name).ok_or(Inconsistent("the removal of an entry that does not exist"))?;
+        let ino = self
+            .folder_mut(folder)?
+            .remove(name)
+            .ok_or(Inconsistent("the removal of an entry that does not exist"))?;
         let inode = self.inode_mut(ino)?;
         inode.links -= 1;
         let was_folder = inode.folder().is_some();
@@ -190,10 +200,19 @@ impl Catalog {
 
     fn map(&mut self, ino: Ino, range: &Range<u64>, backing: &Option<Backing>) -> Result<(), Inconsistent> {
         let fits = |run: &crate::layout::Run| {
-            run.is_valid() && run.base <= range.start && (!run.shape.is_tail || range.end <= run.row_range(0).end)
-                && run.rows(range).end.checked_mul(crate::layout::stored_len(run.shape.element)).is_some_and(|len| len < 1 << 62)
+            run.is_valid()
+                && run.base <= range.start
+                && (!run.shape.is_tail || range.end <= run.row_range(0).end)
+                && run
+                    .rows(range)
+                    .end
+                    .checked_mul(crate::layout::stored_len(run.shape.element))
+                    .is_some_and(|len| len < 1 << 62)
         };
-        if range.is_empty() || range.end > LARGEST_FILE || matches!(backing, Some(Backing::Stored(run)) if !fits(run)) {
+        if range.is_empty()
+            || range.end > LARGEST_FILE
+            || matches!(backing, Some(Backing::Stored(run)) if !fits(run))
+        {
             return Err(Inconsistent("an impossible extent"));
         }
         let shared = self.inode_mut(ino)?.map().ok_or(Inconsistent("an extent of what is no file"))?.clone();
@@ -215,7 +234,11 @@ impl Catalog {
             match &inode.body {
                 Body::File { map, clip } => {
                     for extent in map.read().all() {
-                        emit(&Record::Map { ino, range: extent.range.clone(), backing: Some(extent.backing.clone()) });
+                        emit(&Record::Map {
+                            ino,
+                            range: extent.range.clone(),
+                            backing: Some(extent.backing.clone()),
+                        });
                     }
                     clip.iter().for_each(|clip| emit(&Record::Probed { ino, clip: Some((**clip).clone()) }));
                 }
@@ -224,7 +247,9 @@ impl Catalog {
             }
         }
         for (&folder, entries) in self.inodes.iter().filter_map(|(ino, inode)| Some((ino, inode.folder()?))) {
-            entries.after(0).for_each(|(cookie, name, ino)| emit(&Record::Link { folder, name: name.clone(), ino, cookie }));
+            entries.after(0).for_each(|(cookie, name, ino)| {
+                emit(&Record::Link { folder, name: name.clone(), ino, cookie })
+            });
         }
     }
 }

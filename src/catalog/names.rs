@@ -37,7 +37,10 @@ pub enum Rename {
 }
 
 pub(super) fn is_valid(name: &[u8]) -> bool {
-    (1..=LONGEST_NAME).contains(&name.len()) && !name.iter().any(|byte| b"/\0".contains(byte)) && name != b"." && name != b".."
+    (1..=LONGEST_NAME).contains(&name.len())
+        && !name.iter().any(|byte| b"/\0".contains(byte))
+        && name != b"."
+        && name != b".."
 }
 
 impl Catalog {
@@ -125,7 +128,12 @@ impl Catalog {
     }
 
     /// Returns the inode that lost its name to the moved one.
-    pub fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<Option<Ino>, NameError> {
+    pub fn rename(
+        &mut self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+    ) -> Result<Option<Ino>, NameError> {
         let moved = self.occupant(from.0, from.1)?.ok_or(NameError::NotFound)?;
         let displaced = self.occupant(to.0, to.1)?;
         let holds = |outer: Ino, inner: Ino| self.ancestry(inner).any(|(ino, _)| ino == outer);
@@ -135,7 +143,9 @@ impl Catalog {
             (Some(same), _) if same == moved => return Ok(None),
             _ if holds(moved, to.0) => return Err(NameError::Invalid),
             (Some(other), Rename::Exchange) if holds(other, from.0) => return Err(NameError::Invalid),
-            (Some(other), Rename::Replace) => self.require_removable(other, self.get(moved)?.folder().is_some())?,
+            (Some(other), Rename::Replace) => {
+                self.require_removable(other, self.get(moved)?.folder().is_some())?
+            }
             _ => {}
         }
         // A name that stays keeps its place in listings.
@@ -169,19 +179,28 @@ impl Catalog {
 
     /// The inode, then the folders above it up to the root.
     pub fn ancestry(&self, ino: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
-        let up = |(ino, inode): &(Ino, &Inode)| self.inode(inode.parent).filter(|_| *ino != Ino::ROOT).map(|above| (inode.parent, above));
+        let up = |(ino, inode): &(Ino, &Inode)| {
+            self.inode(inode.parent).filter(|_| *ino != Ino::ROOT).map(|above| (inode.parent, above))
+        };
         std::iter::successors(self.inode(ino).map(|inode| (ino, inode)), up)
     }
 
     /// A path of the inode from the root, for messages. It searches folders, so it is not for hot paths.
     pub fn path(&self, ino: Ino) -> Vec<u8> {
-        let name_in = |folder: Ino, ino: Ino| Some((folder, self.folder(folder).ok()?.after(0).find(|entry| entry.2 == ino)?.1));
+        let name_in = |folder: Ino, ino: Ino| {
+            Some((folder, self.folder(folder).ok()?.after(0).find(|entry| entry.2 == ino)?.1))
+        };
         let (mut names, mut at) = (Vec::new(), ino);
         while at != Ino::ROOT {
             let linked = self.inode(at).filter(|inode| inode.links > 0);
             // The link that `parent` remembers may have gone while another stays.
-            let entry = linked.and_then(|inode| name_in(inode.parent, at).or_else(|| self.inodes.keys().find_map(|folder| name_in(*folder, at))));
-            let Some((folder, name)) = entry else { return format!("(deleted, inode {})", ino.0).into_bytes() };
+            let entry = linked.and_then(|inode| {
+                name_in(inode.parent, at)
+                    .or_else(|| self.inodes.keys().find_map(|folder| name_in(*folder, at)))
+            });
+            let Some((folder, name)) = entry else {
+                return format!("(deleted, inode {})", ino.0).into_bytes();
+            };
             names.push(&name[..]);
             at = folder;
         }

@@ -41,16 +41,24 @@ impl Timestamp {
 
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
-        let signed = time.duration_since(UNIX_EPOCH).map_or_else(|early| -(early.duration().as_nanos() as i128), |late| late.as_nanos() as i128);
-        Self { seconds: signed.div_euclid(1_000_000_000) as i64, nanoseconds: signed.rem_euclid(1_000_000_000) as u32 }
+        let signed = time
+            .duration_since(UNIX_EPOCH)
+            .map_or_else(|early| -(early.duration().as_nanos() as i128), |late| late.as_nanos() as i128);
+        Self {
+            seconds: signed.div_euclid(1_000_000_000) as i64,
+            nanoseconds: signed.rem_euclid(1_000_000_000) as u32,
+        }
     }
 }
 
 impl From<Timestamp> for SystemTime {
     fn from(time: Timestamp) -> Self {
         let seconds = Duration::from_secs(time.seconds.unsigned_abs());
-        let whole = if time.seconds < 0 { UNIX_EPOCH.checked_sub(seconds) } else { UNIX_EPOCH.checked_add(seconds) };
-        whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanoseconds.into()))).unwrap_or(UNIX_EPOCH)
+        let whole =
+            if time.seconds < 0 { UNIX_EPOCH.checked_sub(seconds) } else { UNIX_EPOCH.checked_add(seconds) };
+        whole
+            .and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanoseconds.into())))
+            .unwrap_or(UNIX_EPOCH)
     }
 }
 
@@ -86,7 +94,19 @@ pub struct Attrs {
 impl Attrs {
     pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32) -> Self {
         let now = Timestamp::now();
-        Self { kind, mode, uid, gid, size: 0, accessed: now, modified: now, changed: now, born: now, needs_probe: false, layout: Layout::default() }
+        Self {
+            kind,
+            mode,
+            uid,
+            gid,
+            size: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: now,
+            needs_probe: false,
+            layout: Layout::default(),
+        }
     }
 }
 
@@ -116,13 +136,40 @@ pub enum Record {
     /// No inode number below this one is free.
     NextIno(u64),
     /// Creates the inode, or replaces its attributes.
-    Inode { ino: Ino, attrs: Attrs },
-    Drop { ino: Ino },
+    Inode {
+        ino: Ino,
+        attrs: Attrs,
+    },
+    Drop {
+        ino: Ino,
+    },
     /// `cookie` is the entry's lasting place in listings.
-    Link { folder: Ino, name: Name, ino: Ino, cookie: u64 },
-    Unlink { folder: Ino, name: Name },
-    Target { ino: Ino, target: Name },
-    Xattr { ino: Ino, name: Name, value: Option<Name> },
-    Map { ino: Ino, range: Range<u64>, backing: Option<Backing> },
-    Probed { ino: Ino, clip: Option<Clip> },
+    Link {
+        folder: Ino,
+        name: Name,
+        ino: Ino,
+        cookie: u64,
+    },
+    Unlink {
+        folder: Ino,
+        name: Name,
+    },
+    Target {
+        ino: Ino,
+        target: Name,
+    },
+    Xattr {
+        ino: Ino,
+        name: Name,
+        value: Option<Name>,
+    },
+    Map {
+        ino: Ino,
+        range: Range<u64>,
+        backing: Option<Backing>,
+    },
+    Probed {
+        ino: Ino,
+        clip: Option<Clip>,
+    },
 }

@@ -20,6 +20,13 @@ pub struct Plot {
     written: u64,
 }
 
+impl Plot {
+    /// Its disks, if they could be those of a clustered file.
+    pub fn home(&self) -> Option<DiskSet> {
+        (self.run.shape.code.data() == 1).then(|| self.run.disks())
+    }
+}
+
 /// A place is wanted for the first bytes of `range`.
 pub struct Request {
     pub range: Range<u64>,
@@ -28,6 +35,8 @@ pub struct Request {
     pub turn: u64,
     /// Disks to leave out, if the others are enough.
     pub shunned: DiskSet,
+    /// The disks on which a clustered file stays for as long as they have room.
+    pub home: DiskSet,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,7 +52,13 @@ pub struct Space {
 impl Space {
     pub fn new(config: &Config) -> Self {
         let (redundancy, element) = (config.redundancy, config.element);
-        let mut space = Self { redundancy, element, free: BTreeMap::new(), sizes: BTreeMap::new(), open: DiskSet::default() };
+        let mut space = Self {
+            redundancy,
+            element,
+            free: BTreeMap::new(),
+            sizes: BTreeMap::new(),
+            open: DiskSet::default(),
+        };
         config.members().for_each(|(disk, member)| space.add(disk, member.usable()));
         space.open = config.disks(|_| true);
         space
@@ -79,7 +94,10 @@ impl Space {
 
     /// Marks room as used. Takes nothing, and returns false, if any of it is not free.
     pub fn claim(&mut self, places: &[(DiskId, Range<u64>)]) -> bool {
-        let taken = places.iter().take_while(|(disk, range)| self.free.get_mut(disk).is_some_and(|list| list.take(range))).count();
+        let taken = places
+            .iter()
+            .take_while(|(disk, range)| self.free.get_mut(disk).is_some_and(|list| list.take(range)))
+            .count();
         if taken < places.len() {
             self.give(places[..taken].iter().cloned());
         }
@@ -107,7 +125,8 @@ impl Space {
 
     /// File bytes that can still be stored, once the `releasing` rows are free.
     pub fn available(&self, releasing: &[Rows]) -> u64 {
-        let mut free: BTreeMap<DiskId, u64> = self.open.iter().map(|disk| (disk, self.free_on(disk))).collect();
+        let mut free: BTreeMap<DiskId, u64> =
+            self.open.iter().map(|disk| (disk, self.free_on(disk))).collect();
         for (disk, range) in releasing.iter().flat_map(|(run, rows)| run.footprint(rows.clone())) {
             free.entry(disk).and_modify(|free| *free += span(&range));
         }
@@ -125,7 +144,9 @@ impl Space {
         let data = if self.redundancy == Redundancy::Mirror { 1 } else { MOST_DATA_DISKS as u128 };
         let at_widest = room.iter().sum::<u128>() * data / (data + tolerance as u128);
         let cell = self.element.min(CELL);
-        (beside_largest.min(at_widest) * u128::from(cell) / u128::from(stored_len(cell))).try_into().unwrap_or(u64::MAX)
+        (beside_largest.min(at_widest) * u128::from(cell) / u128::from(stored_len(cell)))
+            .try_into()
+            .unwrap_or(u64::MAX)
     }
 
     /// The shape of the next whole row, and its disks in order, or `None` if nothing fits.
@@ -139,15 +160,23 @@ impl Space {
         let halved = |element: &u64| (*element > BLOCK).then(|| (element / 2).next_multiple_of(BLOCK));
         let fit = |allowed: DiskSet, element: u64| {
             let needed = stored_len(element.min(span(&request.range).next_multiple_of(BLOCK)));
-            let mut disks: Vec<_> = allowed.iter().filter(|disk| self.free[disk].longest() >= needed).collect();
+            let mut disks: Vec<_> =
+                allowed.iter().filter(|disk| self.free[disk].longest() >= needed).collect();
             disks.sort_by_key(|disk| std::cmp::Reverse(self.free_on(*disk)));
             // A disk as large as all others together fills up only if it is half of every mirror.
-            let lopsided = self.redundancy == Redundancy::Mirror && 2 * self.free_on(*disks.first()?) >= disks.iter().map(|disk| self.free_on(*disk)).sum();
+            let lopsided = self.redundancy == Redundancy::Mirror
+                && 2 * self.free_on(*disks.first()?) >= disks.iter().map(|disk| self.free_on(*disk)).sum();
             let width = if lopsided { disks.len().min(2) } else { disks.len() };
             Some((Shape::full(self.redundancy, request.layout, width, element)?, disks))
         };
         let mut choices = [self.open.minus(request.shunned), self.open].into_iter();
-        choices.find_map(|allowed| std::iter::successors(Some(self.element), halved).find_map(|element| fit(allowed, element)))
+        let home = self.open.minus(request.shunned).common(request.home);
+        let at_home = (request.layout == Layout::Clustered).then(|| fit(home, self.element)).flatten();
+        at_home.or_else(|| {
+            choices.find_map(|allowed| {
+                std::iter::successors(Some(self.element), halved).find_map(|element| fit(allowed, element))
+            })
+        })
     }
 
     /// Takes room for one row that begins at the start of the request and ends within it.
@@ -155,7 +184,9 @@ impl Space {
         let usable = self.open.minus(request.shunned);
         let goes_on = |plot: &Plot| {
             let row = plot.run.row_range(plot.rows.start);
-            row.start == request.range.start && row.end <= request.range.end && plot.run.disks().minus(usable).is_empty()
+            row.start == request.range.start
+                && row.end <= request.range.end
+                && plot.run.disks().minus(usable).is_empty()
         };
         if let Some(held) = plot.as_mut().filter(|plot| goes_on(plot)) {
             if held.rows.is_empty() {
@@ -176,9 +207,20 @@ impl Space {
         let shape = if is_whole(&full) { full } else { full.tail(self.redundancy, span(&request.range)) };
         let disks = in_turn(&disks[..shape.code.members()], request.turn);
         let stride = stored_len(shape.element);
-        let rows = if is_whole(&full) { self.rows_ahead(written, disks.iter().map(|disk| (*disk, self.free[disk].longest())), stride) } else { 1 };
-        let areas = disks.iter().map(|disk| Some(Area { disk: *disk, position: self.free[disk].best_fit(rows * stride)? }));
-        let run = Arc::new(Run { id: RunId(fastrand::u64(..)), base: request.range.start, shape, members: areas.collect::<Option<_>>()? });
+        let rows = if is_whole(&full) {
+            self.rows_ahead(written, disks.iter().map(|disk| (*disk, self.free[disk].longest())), stride)
+        } else {
+            1
+        };
+        let areas = disks
+            .iter()
+            .map(|disk| Some(Area { disk: *disk, position: self.free[disk].best_fit(rows * stride)? }));
+        let run = Arc::new(Run {
+            id: RunId(fastrand::u64(..)),
+            base: request.range.start,
+            shape,
+            members: areas.collect::<Option<_>>()?,
+        });
         assert!(self.claim(&Vec::from_iter(run.footprint(0..rows))), "the stretches were free a moment ago");
         if is_whole(&full) {
             *plot = Some(Plot { run: run.clone(), rows: 1..rows, written: written + 1 });
@@ -196,7 +238,11 @@ impl Space {
             return;
         }
         let (end, stride) = (plot.rows.end, stored_len(shape.element));
-        let room: Vec<_> = plot.run.footprint(end..end).map(|(disk, at)| (disk, self.free[&disk].free_from(at.start))).collect();
+        let room: Vec<_> = plot
+            .run
+            .footprint(end..end)
+            .map(|(disk, at)| (disk, self.free[&disk].free_from(at.start)))
+            .collect();
         let rows = end..end + self.rows_ahead(plot.written, room.into_iter(), stride);
         if self.claim(&Vec::from_iter(plot.run.footprint(rows.clone()))) {
             plot.rows = rows;
@@ -221,7 +267,11 @@ impl Space {
         while copy.capacity() < len && copy.pieces.len() < MOST_LOG_PIECES && list.total() > 0 {
             let wanted = (len - copy.capacity()).min(list.longest());
             let last = copy.pieces.last_mut().filter(|last| list.free_from(last.end) >= wanted);
-            let start = last.as_ref().map(|last| last.end).or(list.best_fit(wanted)).expect("the longest stretch holds it");
+            let start = last
+                .as_ref()
+                .map(|last| last.end)
+                .or(list.best_fit(wanted))
+                .expect("the longest stretch holds it");
             list.take(&(start..start + wanted));
             match last {
                 Some(last) => last.end += wanted,
@@ -246,13 +296,23 @@ mod tests {
 
     fn space(redundancy: Redundancy, sizes: &[u64]) -> Space {
         let open = (0..sizes.len()).map(DiskId::at).collect();
-        let mut space = Space { redundancy, element: 4 * MIB, free: BTreeMap::new(), sizes: BTreeMap::new(), open };
+        let mut space =
+            Space { redundancy, element: 4 * MIB, free: BTreeMap::new(), sizes: BTreeMap::new(), open };
         sizes.iter().enumerate().for_each(|(disk, size)| space.add(DiskId::at(disk), 0..size * GIB));
         space
     }
 
     fn append(space: &mut Space, offset: u64, plot: &mut Option<Plot>) -> Option<(Arc<Run>, u64)> {
-        space.place(&Request { range: offset..u64::MAX / 2, layout: Layout::Horizontal, turn: 0, shunned: DiskSet::default() }, plot)
+        space.place(
+            &Request {
+                range: offset..u64::MAX / 2,
+                layout: Layout::Horizontal,
+                turn: 0,
+                shunned: DiskSet::default(),
+                home: DiskSet::default(),
+            },
+            plot,
+        )
     }
 
     #[test]
@@ -275,8 +335,14 @@ mod tests {
                 assert!(run.is_valid() && run.shape.code.tolerance() == redundancy.tolerance());
                 stored = run.row_range(row).end;
             }
-            assert!(promised as f64 > 0.98 * gibibytes * GIB as f64, "{redundancy} {sizes:?} promises {promised}");
-            assert!(stored as f64 > 0.99 * promised as f64, "{redundancy} {sizes:?} holds {stored} of {promised}");
+            assert!(
+                promised as f64 > 0.98 * gibibytes * GIB as f64,
+                "{redundancy} {sizes:?} promises {promised}"
+            );
+            assert!(
+                stored as f64 > 0.99 * promised as f64,
+                "{redundancy} {sizes:?} holds {stored} of {promised}"
+            );
         }
     }
 

@@ -31,7 +31,9 @@ pub enum DiskState {
     /// It has missed writes, so nothing on it is trusted.
     Failed,
     /// It takes writes but serves no reads. Files below this inode number are whole on it.
-    Rebuilding { next_inode: u64 },
+    Rebuilding {
+        next_inode: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +60,8 @@ impl Member {
 
     pub fn short_name(disk: &dyn Disk) -> String {
         let name = disk.name();
-        let start = (name.len().saturating_sub(LONGEST_PATH)..name.len()).find(|at| name.is_char_boundary(*at));
+        let start =
+            (name.len().saturating_sub(LONGEST_PATH)..name.len()).find(|at| name.is_char_boundary(*at));
         name[start.unwrap_or(0)..].into()
     }
 
@@ -140,7 +143,10 @@ pub fn copy_positions(size: u64) -> [u64; 2] {
 
 impl Config {
     pub fn members(&self) -> impl Iterator<Item = (DiskId, &Member)> {
-        self.members.iter().enumerate().filter_map(|(index, member)| Some((DiskId::at(index), member.as_ref()?)))
+        self.members
+            .iter()
+            .enumerate()
+            .filter_map(|(index, member)| Some((DiskId::at(index), member.as_ref()?)))
     }
 
     pub fn member(&self, disk: DiskId) -> Option<&Member> {
@@ -157,7 +163,8 @@ impl Config {
 
     pub fn is_valid_label(label: &str) -> bool {
         // The label is also the mount's source, where a comma would start another option.
-        (1..=LONGEST_LABEL).contains(&label.len()) && label.chars().all(|c| c.is_alphanumeric() || " ._-+".contains(c))
+        (1..=LONGEST_LABEL).contains(&label.len())
+            && label.chars().all(|c| c.is_alphanumeric() || " ._-+".contains(c))
     }
 
     fn is_valid(&self) -> bool {
@@ -169,11 +176,19 @@ impl Config {
                 && !member.last_seen_as.chars().any(char::is_control)
         };
         let fits = |copy: &LogCopy| {
-            let inside = |piece: &Range<u64>, usable: Range<u64>| usable.start <= piece.start && piece.end <= usable.end;
-            let whole = |piece: &Range<u64>| piece.start < piece.end && (piece.start | piece.end).is_multiple_of(BLOCK);
+            let inside = |piece: &Range<u64>, usable: Range<u64>| {
+                usable.start <= piece.start && piece.end <= usable.end
+            };
+            let whole = |piece: &Range<u64>| {
+                piece.start < piece.end && (piece.start | piece.end).is_multiple_of(BLOCK)
+            };
             self.member(copy.disk).is_some_and(|member| {
                 copy.pieces.iter().all(|piece| whole(piece) && inside(piece, member.usable()))
-                    && copy.pieces.iter().try_fold(0u64, |sum, piece| sum.checked_add(piece.end - piece.start)).is_some_and(|sum| sum <= member.size)
+                    && copy
+                        .pieces
+                        .iter()
+                        .try_fold(0u64, |sum, piece| sum.checked_add(piece.end - piece.start))
+                        .is_some_and(|sum| sum <= member.size)
             })
         };
         self.members.len() <= MAX_DISKS
@@ -192,7 +207,10 @@ impl Config {
 impl Superblock {
     pub fn encode(&self) -> Buffer {
         let body = postcard::to_stdvec(self).expect("a superblock is plain data");
-        assert!(HEADER + body.len() <= COPY_LEN as usize, "the limits on paths and log pieces bound a superblock");
+        assert!(
+            HEADER + body.len() <= COPY_LEN as usize,
+            "the limits on paths and log pieces bound a superblock"
+        );
         let checked = [&FORMAT_VERSION.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat();
         Buffer::padded(&[MAGIC, &crc_fast::crc32_iscsi(&checked).to_le_bytes()[..], &checked].concat())
     }
@@ -201,8 +219,10 @@ impl Superblock {
         if !bytes.starts_with(MAGIC) || bytes.len() < HEADER {
             return Err(SuperblockError::Absent);
         }
-        let [sum, version, len] = [8, 12, 16].map(|at| u32::from_le_bytes([0, 1, 2, 3].map(|i| bytes[at + i])));
-        let checked = bytes.get(12..HEADER + len as usize).filter(|checked| crc_fast::crc32_iscsi(checked) == sum);
+        let [sum, version, len] =
+            [8, 12, 16].map(|at| u32::from_le_bytes([0, 1, 2, 3].map(|i| bytes[at + i])));
+        let checked =
+            bytes.get(12..HEADER + len as usize).filter(|checked| crc_fast::crc32_iscsi(checked) == sum);
         let body = &checked.ok_or(SuperblockError::Damaged)?[8..];
         if version != FORMAT_VERSION {
             return Err(SuperblockError::Newer(version));
@@ -212,7 +232,9 @@ impl Superblock {
 
     pub fn decode_body(body: &[u8]) -> Result<Self, SuperblockError> {
         let decoded = postcard::from_bytes::<Self>(body).ok();
-        decoded.filter(|found| found.config.is_valid() && found.place().is_some()).ok_or(SuperblockError::Damaged)
+        decoded
+            .filter(|found| found.config.is_valid() && found.place().is_some())
+            .ok_or(SuperblockError::Damaged)
     }
 
     /// This disk's place in its own copy of the table.
@@ -231,10 +253,15 @@ impl Superblock {
         };
         let head = read(0);
         // A disk that has grown keeps its second copy where its end was.
-        let size = head.as_ref().ok().and_then(Self::place).map_or(disk.size(), |(_, member)| member.size.min(disk.size()));
+        let size = head
+            .as_ref()
+            .ok()
+            .and_then(Self::place)
+            .map_or(disk.size(), |(_, member)| member.size.min(disk.size()));
         let found = |superblock, lesser_copy, both_whole| Ok(Found { superblock, lesser_copy, both_whole });
         match (head, read(copy_positions(size)[1])) {
-            (Err(error @ SuperblockError::Newer(_)), _) | (Err(_), Err(error @ SuperblockError::Newer(_))) => Err(error),
+            (Err(error @ SuperblockError::Newer(_)), _)
+            | (Err(_), Err(error @ SuperblockError::Newer(_))) => Err(error),
             (Ok(head), Ok(tail)) if head.disk == tail.disk && tail.age() > head.age() => found(tail, 0, true),
             (Ok(head), tail) => {
                 let both_whole = tail.is_ok_and(|tail| tail.disk == head.disk);

@@ -19,17 +19,33 @@ impl Admin {
     /// Finds the volume that is mounted at `path`, or in which `path` lies.
     pub fn find(path: &Path) -> Result<Self> {
         let mount = mounts::containing(&mounts::resolve(path))?;
-        Ok(Self { mount: mount.ok_or_else(|| anyhow!("{} is not in a mounted reelfs volume; mount one with `reelfs mount`", show_path(path)))? })
+        Ok(Self {
+            mount: mount.ok_or_else(|| {
+                anyhow!(
+                    "{} is not in a mounted reelfs volume; mount one with `reelfs mount`",
+                    show_path(path)
+                )
+            })?,
+        })
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         let point = show_path(&self.mount.point);
-        let gone = || format!("the daemon of {point} does not answer; if it has died, `reelfs mount` or `reelfs unmount` clears the mount");
+        let gone = || {
+            format!(
+                "the daemon of {point} does not answer; if it has died, `reelfs mount` or `reelfs unmount` clears the mount"
+            )
+        };
         let stream = UnixStream::connect_addr(&address(&self.mount.word)?).with_context(gone)?;
-        ensure!([self.mount.owner, 0].contains(&peer_uid(&stream)?), "the admin socket of {point} is held by another user's process");
+        ensure!(
+            [self.mount.owner, 0].contains(&peer_uid(&stream)?),
+            "the admin socket of {point} is held by another user's process"
+        );
         // A daemon that turns us away may close first, and its reason is then still there to be read.
         let sent = send(&stream, request);
-        let reply: Reply<T> = receive(&stream, LONGEST_REPLY).map_err(|error| sent.err().unwrap_or(error)).with_context(gone)?;
+        let reply: Reply<T> = receive(&stream, LONGEST_REPLY)
+            .map_err(|error| sent.err().unwrap_or(error))
+            .with_context(gone)?;
         reply.map_err(anyhow::Error::msg)
     }
 
@@ -40,7 +56,11 @@ impl Admin {
     /// Describes a file of this volume, without opening it.
     pub fn info(&self, path: &Path) -> Result<Info> {
         let found = path.metadata().with_context(|| show_path(path))?;
-        ensure!(found.is_file(), "{} is not a file; `reelfs status` describes the whole volume", show_path(path));
+        ensure!(
+            found.is_file(),
+            "{} is not a file; `reelfs status` describes the whole volume",
+            show_path(path)
+        );
         self.ask(&Request::Info { inode: found.ino() })
     }
 
@@ -55,9 +75,14 @@ impl Admin {
         let admin = Self::find(point)?;
         let actual = &admin.mount.point;
         if *actual != mounts::resolve(point) {
-            bail!("{} is not a mount point; the volume is mounted at {}", show_path(point), show_path(actual));
+            bail!(
+                "{} is not a mount point; the volume is mounted at {}",
+                show_path(point),
+                show_path(actual)
+            );
         }
-        let outcome = if admin.mount.is_dead() { mounts::unmount(actual, true) } else { admin.ask(&Request::Unmount) };
+        let outcome =
+            if admin.mount.is_dead() { mounts::unmount(actual, true) } else { admin.ask(&Request::Unmount) };
         outcome.with_context(|| format!("unmounting {}", show_path(point)))
     }
 
@@ -83,5 +108,9 @@ impl Admin {
 }
 
 fn spellings(disk: &Path) -> Vec<String> {
-    [Some(disk.into()), std::path::absolute(disk).ok(), disk.canonicalize().ok()].iter().flatten().map(|path| show_path(path)).collect()
+    [Some(disk.into()), std::path::absolute(disk).ok(), disk.canonicalize().ok()]
+        .iter()
+        .flatten()
+        .map(|path| show_path(path))
+        .collect()
 }

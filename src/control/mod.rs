@@ -47,14 +47,29 @@ impl DiskSpec {
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
-    Info { inode: u64 },
-    Settle { retry: bool },
+    Info {
+        inode: u64,
+    },
+    Settle {
+        retry: bool,
+    },
     Unmount,
-    Scrub { wanted: bool },
-    AddDisk { new: DiskSpec },
+    Scrub {
+        wanted: bool,
+    },
+    AddDisk {
+        new: DiskSpec,
+    },
     /// `old` holds the spellings by which the disk may be known.
-    ReplaceDisk { old: Vec<String>, new: DiskSpec, rebuild: bool },
-    RemoveDisk { old: Vec<String>, leaving: bool },
+    ReplaceDisk {
+        old: Vec<String>,
+        new: DiskSpec,
+        rebuild: bool,
+    },
+    RemoveDisk {
+        old: Vec<String>,
+        leaving: bool,
+    },
 }
 
 type Reply<T> = Result<T, String>;
@@ -75,7 +90,10 @@ fn receive<T: serde::de::DeserializeOwned>(from: impl Read, limit: u64) -> io::R
     let mut line = Vec::new();
     BufReader::new(from.take(limit)).read_until(b'\n', &mut line)?;
     if !line.ends_with(b"\n") {
-        return Err(io::Error::new(io::ErrorKind::UnexpectedEof, format!("the message is cut short, or longer than {limit} bytes")));
+        return Err(io::Error::new(
+            io::ErrorKind::UnexpectedEof,
+            format!("the message is cut short, or longer than {limit} bytes"),
+        ));
     }
     Ok(serde_json::from_slice(&line)?)
 }

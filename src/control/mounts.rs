@@ -25,7 +25,8 @@ pub fn source(label: &str, word: &str) -> String {
 /// another user's.
 pub fn resolve(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or(path.into());
-    let resolved = path.ancestors().find_map(|top| Some(top.canonicalize().ok()?.join(path.strip_prefix(top).ok()?)));
+    let resolved =
+        path.ancestors().find_map(|top| Some(top.canonicalize().ok()?.join(path.strip_prefix(top).ok()?)));
     resolved.unwrap_or(path).components().collect()
 }
 
@@ -35,12 +36,18 @@ pub fn containing(path: &Path) -> Result<Option<Mount>> {
 }
 
 fn find(table: &[u8], path: &Path) -> Option<Mount> {
-    let lines = table.split(|byte| *byte == b'\n').map(|line| Vec::from_iter(line.split(|byte| *byte == b' ')));
-    let above = lines.filter_map(|fields| Some((unescape(fields.get(4)?), fields))).filter(|(point, _)| path.starts_with(point));
+    let lines =
+        table.split(|byte| *byte == b'\n').map(|line| Vec::from_iter(line.split(|byte| *byte == b' ')));
+    let above = lines
+        .filter_map(|fields| Some((unescape(fields.get(4)?), fields)))
+        .filter(|(point, _)| path.starts_with(point));
     // Of mounts on one point, the last is on top.
     let (point, fields) = above.max_by_key(|(point, _)| point.components().count())?;
     let [.., b"fuse.reelfs", source, options] = fields[..] else { return None };
-    let owner = std::str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
+    let owner = std::str::from_utf8(options)
+        .ok()?
+        .split(',')
+        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
     Some(Mount { point, word: String::from_utf8_lossy(source).rsplit_once('@')?.1.into(), owner })
 }
 
@@ -64,14 +71,23 @@ impl Mount {
 
 /// Unmounts `point`; if `lazily`, even while files are open in it.
 pub fn unmount(point: &Path, lazily: bool) -> Result<()> {
-    const BUSY: &str = "files are still open in it; close them (`fuser -vm` lists who has them) and try again";
+    const BUSY: &str =
+        "files are still open in it; close them (`fuser -vm` lists who has them) and try again";
     match umount2(point, if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
         Err(Errno::EPERM) => {}
         Err(Errno::EBUSY) => bail!(BUSY),
         outcome => return Ok(outcome?),
     }
-    let run = |helper| Command::new(helper).args([if lazily { "-uz" } else { "-u" }, "--"]).arg(point).env("LC_ALL", "C").output();
-    let output = run("fusermount3").or_else(|_| run("fusermount")).context("cannot run fusermount3; install the fuse3 package")?;
+    let run = |helper| {
+        Command::new(helper)
+            .args([if lazily { "-uz" } else { "-u" }, "--"])
+            .arg(point)
+            .env("LC_ALL", "C")
+            .output()
+    };
+    let output = run("fusermount3")
+        .or_else(|_| run("fusermount"))
+        .context("cannot run fusermount3; install the fuse3 package")?;
     let complaint = crate::units::show_name(output.stderr.trim_ascii());
     ensure!(output.status.success(), "{}", if complaint.contains("busy") { BUSY } else { &complaint });
     Ok(())

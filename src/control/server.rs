@@ -43,24 +43,42 @@ impl Server {
     }
 
     /// Answers on threads of its own, for the rest of the process's life.
-    pub fn start(self, volume: Arc<Volume>, events: fn() -> Vec<Event>, on_unmount: impl Fn(Unmount) + Send + Sync + 'static) {
+    pub fn start(
+        self,
+        volume: Arc<Volume>,
+        events: fn() -> Vec<Event>,
+        on_unmount: impl Fn(Unmount) + Send + Sync + 'static,
+    ) {
         let (on_unmount, connections) = (Arc::new(on_unmount), Tally::default());
         spawn("admin", move || {
             for stream in self.listener.incoming().flatten() {
-                let is_allowed = peer_uid(&stream).is_ok_and(|uid| uid == 0 || uid == nix::unistd::geteuid().as_raw());
+                let is_allowed =
+                    peer_uid(&stream).is_ok_and(|uid| uid == 0 || uid == nix::unistd::geteuid().as_raw());
                 let counted = connections.lease_within(1, MOST_CONNECTIONS);
                 if !is_allowed || counted.is_none() {
-                    let cause = if is_allowed { "too many commands at once; try again" } else { "only root and the user who mounted the volume may manage it" };
+                    let cause = if is_allowed {
+                        "too many commands at once; try again"
+                    } else {
+                        "only root and the user who mounted the volume may manage it"
+                    };
                     reply(&stream, Err(&anyhow::anyhow!(cause)));
                     continue;
                 }
                 let (volume, on_unmount) = (volume.clone(), on_unmount.clone());
                 spawn("admin", move || {
                     let _counted = counted;
-                    let patient = stream.set_read_timeout(Some(CLIENT_PATIENCE)).and(stream.set_write_timeout(Some(CLIENT_PATIENCE)));
-                    match patient.and_then(|()| read_request(&stream)).context("the daemon does not understand the request; is it an older reelfs?") {
+                    let patient = stream
+                        .set_read_timeout(Some(CLIENT_PATIENCE))
+                        .and(stream.set_write_timeout(Some(CLIENT_PATIENCE)));
+                    match patient
+                        .and_then(|()| read_request(&stream))
+                        .context("the daemon does not understand the request; is it an older reelfs?")
+                    {
                         Ok(Request::Unmount) => on_unmount(Unmount(stream)),
-                        request => reply(&stream, request.and_then(|request| carry_out(&volume, request, events)).as_ref().cloned()),
+                        request => reply(
+                            &stream,
+                            request.and_then(|request| carry_out(&volume, request, events)).as_ref().cloned(),
+                        ),
                     }
                 });
             }
@@ -80,7 +98,9 @@ fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>)
             volume.release_if_failed(old);
             to_value(with_disk(&new, |new| volume.replace_disk(old, new, rebuild))?)?
         }
-        Request::RemoveDisk { old, leaving } => to_value(volume.remove_disk(volume.find_disk(&old)?, leaving)?)?,
+        Request::RemoveDisk { old, leaving } => {
+            to_value(volume.remove_disk(volume.find_disk(&old)?, leaving)?)?
+        }
         Request::Unmount => unreachable!("the daemon's main thread unmounts"),
     })
 }
@@ -89,9 +109,17 @@ fn with_disk<T>(spec: &DiskSpec, order: impl FnOnce(&NewDisk) -> Result<T>) -> R
     let path = Path::new(&spec.path);
     ensure!(spec.model.is_none_or(|model| model.is_plausible()), "the disk model is not plausible");
     let above = super::mounts::containing(&super::mounts::resolve(path))?;
-    ensure!(above.is_none(), "{} lies inside a reelfs volume; keep images on another filesystem", crate::units::show_path(path));
+    ensure!(
+        above.is_none(),
+        "{} lies inside a reelfs volume; keep images on another filesystem",
+        crate::units::show_path(path)
+    );
     if let Some(size) = spec.size.filter(|_| !path.exists()) {
         create_image(path, size)?;
     }
-    order(&NewDisk { disk: Arc::new(FileDisk::open(path, Access::Write)?), model: spec.model, force: spec.force })
+    order(&NewDisk {
+        disk: Arc::new(FileDisk::open(path, Access::Write)?),
+        model: spec.model,
+        force: spec.force,
+    })
 }

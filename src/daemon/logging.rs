@@ -56,13 +56,21 @@ impl Log for Logger {
         let word = level.as_str().to_lowercase();
         // A message that cannot be delivered has nowhere to be reported either.
         if let Some(mut file) = self.file.as_ref() {
-            let _ = file.write_all(format!("{} {word}: {text}\n", humantime::format_rfc3339_seconds(SystemTime::now())).as_bytes());
+            let _ = file.write_all(
+                format!("{} {word}: {text}\n", humantime::format_rfc3339_seconds(SystemTime::now()))
+                    .as_bytes(),
+            );
         }
         if !DETACHED.load(Relaxed) {
             let _ = writeln!(io::stderr(), "reelfs: {word}: {text}");
         } else if self.file.is_none() {
-            let severity = [libc::LOG_ERR, libc::LOG_WARNING, libc::LOG_INFO].get(level as usize - 1).unwrap_or(&libc::LOG_DEBUG);
-            let _ = self.system.send_to(format!("<{}>reelfs[{}]: {text}", libc::LOG_DAEMON | severity, std::process::id()).as_bytes(), "/dev/log");
+            let severity = [libc::LOG_ERR, libc::LOG_WARNING, libc::LOG_INFO]
+                .get(level as usize - 1)
+                .unwrap_or(&libc::LOG_DEBUG);
+            let _ = self.system.send_to(
+                format!("<{}>reelfs[{}]: {text}", libc::LOG_DAEMON | severity, std::process::id()).as_bytes(),
+                "/dev/log",
+            );
         }
         if level <= Level::Warn {
             let mut events = EVENTS.lock();

@@ -28,7 +28,12 @@ enum Event {
 /// to end. It takes over the process's signals, panics and log, so call it before starting any thread.
 ///
 /// `ready` is called once the mount answers. It returns whether it has left the terminal.
-pub fn serve(disks: &[PathBuf], point: &Path, options: &MountOptions, ready: impl FnOnce() -> bool) -> Result<()> {
+pub fn serve(
+    disks: &[PathBuf],
+    point: &Path,
+    options: &MountOptions,
+    ready: impl FnOnce() -> bool,
+) -> Result<()> {
     logging::start(options.log.as_deref(), options.log_level).context("cannot open the log")?;
     // A thread that died alone would leave a mount that hangs. The log on disk is always consistent.
     std::panic::set_hook(Box::new(|panic| {
@@ -40,7 +45,10 @@ pub fn serve(disks: &[PathBuf], point: &Path, options: &MountOptions, ready: imp
     let point = prepare(point, disks)?;
     let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     signals.thread_block()?;
-    let volume = Volume::open(Opened::from_paths(disks, if options.read_only { Access::Read } else { Access::Write })?, options)?;
+    let volume = Volume::open(
+        Opened::from_paths(disks, if options.read_only { Access::Read } else { Access::Write })?,
+        options,
+    )?;
 
     let (sender, events) = unbounded();
     let asker = start(&volume, &point, options, &sender).map(|()| {
@@ -68,8 +76,11 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
     match point.metadata() {
         Ok(found) if found.is_dir() => Ok(point),
         Ok(_) => bail!("{} is not a folder; name the disks first and the mount point last", show_path(given)),
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound && disks.iter().any(|disk| disk.exists()) => {
-            std::fs::create_dir(&point).with_context(|| format!("cannot make the mount point {}", show_path(given)))?;
+        Err(error)
+            if error.kind() == std::io::ErrorKind::NotFound && disks.iter().any(|disk| disk.exists()) =>
+        {
+            std::fs::create_dir(&point)
+                .with_context(|| format!("cannot make the mount point {}", show_path(given)))?;
             Ok(point)
         }
         Err(error) => Err(anyhow!(error).context(format!("the mount point {}", show_path(given)))),
@@ -79,8 +90,12 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
 fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Sender<Event>) -> Result<()> {
     let server = Server::bind().context("cannot open the admin socket")?;
     let source = mounts::source(&volume.label(), &server.word);
-    let mounted = crate::fuse::mount(volume.clone(), point, source, options)
-        .with_context(|| format!("cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)", show_path(point)))?;
+    let mounted = crate::fuse::mount(volume.clone(), point, source, options).with_context(|| {
+        format!(
+            "cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)",
+            show_path(point)
+        )
+    })?;
     let (ended, asked) = (events.clone(), events.clone());
     spawn("fuse", move || {
         mounted.run().unwrap_or_else(|error| log::error!("the connection to the kernel has failed: {error}"));
@@ -95,24 +110,30 @@ fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Se
 fn wait_for_end(volume: &Volume, point: &Path, events: &Receiver<Event>) -> Vec<Unmount> {
     let mut askers = Vec::new();
     loop {
-        match if askers.is_empty() { events.recv().ok() } else { events.recv_timeout(RELEASE_PATIENCE).ok() } {
+        match if askers.is_empty() { events.recv().ok() } else { events.recv_timeout(RELEASE_PATIENCE).ok() }
+        {
             Some(Event::Ended) => return askers,
             Some(Event::Signal) => {
                 // Pages that were changed through a mapping are still in the kernel.
                 let _ = std::fs::File::open(point).map(nix::unistd::syncfs);
-                mounts::unmount(point, true).unwrap_or_else(|error| log::error!("cannot unmount {}: {error:#}", show_path(point)));
+                mounts::unmount(point, true)
+                    .unwrap_or_else(|error| log::error!("cannot unmount {}: {error:#}", show_path(point)));
                 return askers;
             }
             Some(Event::Asked(asker)) if !askers.is_empty() => askers.push(asker),
             Some(Event::Asked(asker)) => {
                 let outcome = match volume.sync_all(&Caller::internal()) {
-                    Err(error @ Error::NoSpace) => Err(anyhow!("{error}; the volume stays mounted so that nothing is lost, until there is room")),
+                    Err(error @ Error::NoSpace) => Err(anyhow!(
+                        "{error}; the volume stays mounted so that nothing is lost, until there is room"
+                    )),
                     _ => mounts::unmount(point, false),
                 };
                 if outcome.is_ok() { askers.push(asker) } else { asker.answer(&outcome) }
             }
             None => {
-                let outcome = Err(anyhow!("it is still mounted elsewhere, such as in a container; the disks are released when that ends"));
+                let outcome = Err(anyhow!(
+                    "it is still mounted elsewhere, such as in a container; the disks are released when that ends"
+                ));
                 askers.drain(..).for_each(|asker| asker.answer(&outcome));
             }
         }

@@ -30,7 +30,8 @@ pub fn contents(disk: &dyn Disk) -> io::Result<Option<&'static str>> {
     let (mut head, mut tail) = (Buffer::zeroed(len as usize), Buffer::zeroed(len as usize));
     disk.read(0, &mut [&mut head])?;
     disk.read(disk.size() - len, &mut [&mut tail])?;
-    let known = MARKS.iter().find(|(at, mark, _)| head.get(*at..at + mark.len()) == Some(mark)).map(|mark| mark.2);
+    let known =
+        MARKS.iter().find(|(at, mark, _)| head.get(*at..at + mark.len()) == Some(mark)).map(|mark| mark.2);
     let written = head.iter().chain(tail.iter()).any(|byte| *byte != 0);
     Ok(known.or(written.then_some("data, perhaps a filesystem")))
 }

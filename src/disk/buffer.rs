@@ -46,8 +46,13 @@ impl Pool {
         let mut state = self.state.lock();
         let slab = state.warm.pop().or_else(|| state.cold.pop()).unwrap_or_else(|| state.grow());
         state.unneeded = state.unneeded.min(state.warm.len());
-        let address = state.arenas[slab / SLABS_PER_ARENA].as_mut_ptr().wrapping_add(slab % SLABS_PER_ARENA * SLAB);
-        Buffer { address: NonNull::new(address).expect("a mapping is never at null"), len, slab: Some((self.clone(), slab)) }
+        let address =
+            state.arenas[slab / SLABS_PER_ARENA].as_mut_ptr().wrapping_add(slab % SLABS_PER_ARENA * SLAB);
+        Buffer {
+            address: NonNull::new(address).expect("a mapping is never at null"),
+            len,
+            slab: Some((self.clone(), slab)),
+        }
     }
 
     /// Gives the system back the slabs that nobody has needed since the last call.
@@ -64,7 +69,9 @@ impl Pool {
             let arena = &state.arenas[slab / SLABS_PER_ARENA];
             // SAFETY: the slab is on neither free list and in no buffer, so nothing refers to its bytes.
             // If the advice fails, the slab merely stays resident.
-            let _ = unsafe { arena.unchecked_advise_range(UncheckedAdvice::DontNeed, slab % SLABS_PER_ARENA * SLAB, SLAB) };
+            let _ = unsafe {
+                arena.unchecked_advise_range(UncheckedAdvice::DontNeed, slab % SLABS_PER_ARENA * SLAB, SLAB)
+            };
             state.cold.push(slab);
         }
     }
@@ -73,7 +80,9 @@ impl Pool {
 impl State {
     fn grow(&mut self) -> usize {
         let len = SLABS_PER_ARENA * SLAB;
-        let Ok(arena) = MmapOptions::new().len(len).map_anon() else { alloc::handle_alloc_error(layout(len)) };
+        let Ok(arena) = MmapOptions::new().len(len).map_anon() else {
+            alloc::handle_alloc_error(layout(len))
+        };
         // Huge pages save 511 faults in 512, where the kernel has them.
         let _ = arena.advise(Advice::HugePage);
         let first = self.arenas.len() * SLABS_PER_ARENA;
@@ -148,7 +157,8 @@ mod tests {
     #[test]
     fn buffers_are_aligned_and_survive_trimming_of_their_neighbours() {
         let pool = Pool::new();
-        let mut buffers: Vec<Buffer> = (0..70).map(|i| pool.take(if i % 5 == 0 { 8192 } else { SLAB })).collect();
+        let mut buffers: Vec<Buffer> =
+            (0..70).map(|i| pool.take(if i % 5 == 0 { 8192 } else { SLAB })).collect();
         buffers.iter_mut().enumerate().for_each(|(i, buffer)| buffer.fill(i as u8));
         let kept: Vec<_> = buffers.into_iter().enumerate().filter(|(i, _)| i % 2 == 0).collect();
         pool.trim();

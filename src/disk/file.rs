@@ -45,7 +45,9 @@ impl FileDisk {
         let patience = Instant::now() + Duration::from_secs(1);
         loop {
             match Self::open_now(path, access) {
-                Err(OpenError::InUse(..)) if Instant::now() < patience => std::thread::sleep(Duration::from_millis(20)),
+                Err(OpenError::InUse(..)) if Instant::now() < patience => {
+                    std::thread::sleep(Duration::from_millis(20))
+                }
                 outcome => return outcome,
             }
         }
@@ -65,7 +67,8 @@ impl FileDisk {
         }
         // On a block device O_EXCL fails while the kernel or another exclusive opener holds any part of it.
         let exclusive = if image { 0 } else { libc::O_EXCL };
-        let open = |flags| File::options().read(true).write(access == Access::Write).custom_flags(flags).open(path);
+        let open =
+            |flags| File::options().read(true).write(access == Access::Write).custom_flags(flags).open(path);
         let opened = match open(exclusive | libc::O_DIRECT) {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                 log::warn!("{name} does not allow direct I/O, so the page cache will blur its timing");
@@ -79,7 +82,9 @@ impl FileDisk {
         })?;
         // udev takes a brief lock on a block device after each close, so only images are locked.
         match image.then(|| file.try_lock()) {
-            Some(Err(TryLockError::WouldBlock)) => return Err(in_use("it is mounted, or locked by another program")),
+            Some(Err(TryLockError::WouldBlock)) => {
+                return Err(in_use("it is mounted, or locked by another program"));
+            }
             Some(Err(TryLockError::Error(error))) => return Err(failed(error)),
             _ => {}
         }
@@ -94,7 +99,14 @@ impl FileDisk {
             Ok(found) => (found.dev(), found.ino(), None),
             Err(_) => {
                 let folder = Path::new(".").join(path).parent().and_then(|folder| folder.canonicalize().ok());
-                (0, 0, Some(folder.map_or(path.clone(), |folder| folder.join(path.file_name().unwrap_or_default()))))
+                (
+                    0,
+                    0,
+                    Some(
+                        folder
+                            .map_or(path.clone(), |folder| folder.join(path.file_name().unwrap_or_default())),
+                    ),
+                )
             }
         };
         let identities: Vec<_> = paths.iter().map(identity).collect();

@@ -19,7 +19,8 @@ pub struct DiskModel {
 }
 
 impl DiskModel {
-    pub(crate) const INSTANT: Self = Self { rate: Rate::from_bits_per_second(1 << 43), seek: Duration::ZERO, latency: Duration::ZERO };
+    pub(crate) const INSTANT: Self =
+        Self { rate: Rate::from_bits_per_second(1 << 43), seek: Duration::ZERO, latency: Duration::ZERO };
 
     /// Seconds for one transfer within a sweep.
     pub(crate) fn cost(&self, bytes: u64) -> f64 {
@@ -42,7 +43,8 @@ impl FromStr for DiskModel {
 
     fn from_str(text: &str) -> Result<Self, UnitError> {
         let error = || {
-            let expected = "a disk model; write rate=100MB/s,seek=16ms,latency=9ms (at least 100kB/s, at most 1s)";
+            let expected =
+                "a disk model; write rate=100MB/s,seek=16ms,latency=9ms (at least 100kB/s, at most 1s)";
             UnitError::new(text, expected)
         };
         let (mut rate, mut seek, mut latency) = (None, None, None);
@@ -172,7 +174,9 @@ mod tests {
     fn a_model_needs_all_three_figures_with_units() {
         let model: DiskModel = "rate=100MB/s,seek=16ms,latency=9ms".parse().unwrap();
         assert!((model.cost(1_000_000) - 0.019).abs() < 1e-9);
-        for text in ["rate=100MB/s", "rate=100M,seek=16ms,latency=9ms", "rate=0B/s,seek=1ms,latency=1ms", "x=1", ""] {
+        for text in
+            ["rate=100MB/s", "rate=100M,seek=16ms,latency=9ms", "rate=0B/s,seek=1ms,latency=1ms", "x=1", ""]
+        {
             assert!(text.parse::<DiskModel>().is_err(), "{text}");
         }
     }

@@ -88,6 +88,10 @@ impl DiskSet {
         Self(self.0 | other.0)
     }
 
+    pub fn common(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
     pub fn minus(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }

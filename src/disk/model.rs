@@ -61,7 +61,13 @@ pub struct ModelDisk {
 
 impl ModelDisk {
     pub fn new(name: &str, size: u64, power: &Arc<Power>) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), size, power: power.clone(), state: Mutex::default(), woken: Condvar::new() })
+        Arc::new(Self {
+            name: name.into(),
+            size,
+            power: power.clone(),
+            state: Mutex::default(),
+            woken: Condvar::new(),
+        })
     }
 
     pub fn set(&self, change: impl FnOnce(&mut Faults)) {
@@ -110,7 +116,9 @@ impl ModelDisk {
     }
 
     fn enter(&self, range: &Range<u64>, draws_power: bool) -> io::Result<parking_lot::MutexGuard<'_, State>> {
-        assert!(range.start.is_multiple_of(BLOCK) && range.end.is_multiple_of(BLOCK) && range.end <= self.size);
+        assert!(
+            range.start.is_multiple_of(BLOCK) && range.end.is_multiple_of(BLOCK) && range.end <= self.size
+        );
         let mut state = self.state.lock();
         self.woken.wait_while(&mut state, |state| state.faults.hung);
         let powered = self.power.0.fetch_sub(draws_power.into(), SeqCst) > 0;
@@ -153,7 +161,8 @@ impl Disk for ModelDisk {
         let mut state = self.enter(&range, true)?;
         let blocks = from.iter().flat_map(|buffer| buffer.chunks(BLOCK as usize)).map(Block::from);
         let blocks: Vec<_> = range.clone().step_by(BLOCK as usize).zip(blocks).collect();
-        let has_room = |at: &u64| state.current.contains_key(at) || state.provisioned.iter().any(|r| r.contains(at));
+        let has_room =
+            |at: &u64| state.current.contains_key(at) || state.provisioned.iter().any(|r| r.contains(at));
         if state.faults.host_full && !blocks.iter().all(|(position, _)| has_room(position)) {
             return Err(io::Error::from_raw_os_error(libc::ENOSPC));
         }

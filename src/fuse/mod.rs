@@ -17,7 +17,12 @@ use std::sync::Arc;
 pub struct Mounted(Session<adapter::Adapter>);
 
 /// Mounts `volume` at `point`, with `source` as its name in the table of mounts.
-pub fn mount(volume: Arc<Volume>, point: &Path, source: String, options: &MountOptions) -> io::Result<Mounted> {
+pub fn mount(
+    volume: Arc<Volume>,
+    point: &Path,
+    source: String,
+    options: &MountOptions,
+) -> io::Result<Mounted> {
     let choose = |wanted, yes, no| if wanted { yes } else { no };
     let mut config = Config::default();
     config.mount_options = vec![

@@ -56,7 +56,11 @@ impl Node {
 
     /// The folder, if its entry `name` may be made, moved or removed.
     pub fn changeable(self, name: &[u8]) -> Result<Ino> {
-        if self == Self::Main(Ino::ROOT) && name == HIDDEN_NAME { Err(Error::Forbidden) } else { self.writable() }
+        if self == Self::Main(Ino::ROOT) && name == HIDDEN_NAME {
+            Err(Error::Forbidden)
+        } else {
+            self.writable()
+        }
     }
 
     /// Another inode in the same tree.
@@ -77,7 +81,9 @@ impl Node {
 
     pub fn lookup(self, volume: &Volume, name: &[u8]) -> Result<(Self, Stat)> {
         let fixed = match (self, name) {
-            (Self::Main(Ino::ROOT), HIDDEN_NAME) | (Self::Hidden, b".") | (Self::Bulk(Ino::ROOT), b"..") => Self::Hidden,
+            (Self::Main(Ino::ROOT), HIDDEN_NAME) | (Self::Hidden, b".") | (Self::Bulk(Ino::ROOT), b"..") => {
+                Self::Hidden
+            }
             (Self::Hidden, BULK_NAME) => Self::Bulk(Ino::ROOT),
             (Self::Hidden, b"..") => Self::Main(Ino::ROOT),
             (Self::Hidden, _) => return Err(NameError::NotFound.into()),
@@ -87,10 +93,22 @@ impl Node {
     }
 
     /// Calls `add` with each entry after `cookie`, until it says that there is no more room.
-    pub fn list(self, volume: &Volume, cookie: u64, mut add: impl FnMut(u64, &[u8], Self, Kind) -> bool) -> Result<()> {
+    pub fn list(
+        self,
+        volume: &Volume,
+        cookie: u64,
+        mut add: impl FnMut(u64, &[u8], Self, Kind) -> bool,
+    ) -> Result<()> {
         if self == Self::Hidden {
-            let entries = [(1, &b"."[..], self), (2, b"..", Self::Main(Ino::ROOT)), (3, BULK_NAME, Self::Bulk(Ino::ROOT))];
-            entries.into_iter().filter(|entry| entry.0 > cookie).any(|(cookie, name, node)| add(cookie, name, node, Kind::Folder));
+            let entries = [
+                (1, &b"."[..], self),
+                (2, b"..", Self::Main(Ino::ROOT)),
+                (3, BULK_NAME, Self::Bulk(Ino::ROOT)),
+            ];
+            entries
+                .into_iter()
+                .filter(|entry| entry.0 > cookie)
+                .any(|(cookie, name, node)| add(cookie, name, node, Kind::Folder));
             return Ok(());
         }
         volume.list(self.ino()?, cookie, |cookie, name, ino, kind| !add(cookie, name, self.beside(ino), kind))
@@ -110,7 +128,11 @@ impl Node {
             nlink: *links,
             uid: attrs.uid,
             gid: attrs.gid,
-            rdev: if let Kind::CharDevice(device) | Kind::BlockDevice(device) = attrs.kind { device } else { 0 },
+            rdev: if let Kind::CharDevice(device) | Kind::BlockDevice(device) = attrs.kind {
+                device
+            } else {
+                0
+            },
             blksize: BEST_TRANSFER,
             flags: 0,
         }

@@ -32,7 +32,12 @@ impl Parking {
         let mut state = self.state.lock();
         if state.idle <= state.jobs.len() {
             let parking = self.clone();
-            let start = || std::thread::Builder::new().name("waiter".into()).stack_size(STACK).spawn(move || parking.work());
+            let start = || {
+                std::thread::Builder::new()
+                    .name("waiter".into())
+                    .stack_size(STACK)
+                    .spawn(move || parking.work())
+            };
             if state.threads >= MOST_WAITING || start().is_err() {
                 drop(state);
                 return job(false);

@@ -61,7 +61,9 @@ impl Code {
         }
         let mut decoder = None;
         let restored = (0..data).any(|role| given(role).is_none()).then(|| {
-            let decoder = decoder.insert(HighRateDecoder::new(data, checks, len, DefaultEngine::new(), None).expect(SHARDS_FIT));
+            let decoder = decoder.insert(
+                HighRateDecoder::new(data, checks, len, DefaultEngine::new(), None).expect(SHARDS_FIT),
+            );
             for &(role, shard) in known {
                 match role.checked_sub(data) {
                     None => decoder.add_original_shard(role, shard).expect(SHARDS_FIT),
@@ -70,10 +72,13 @@ impl Code {
             }
             decoder.decode().expect("the sources are enough to decode")
         });
-        let original = |role| given(role).or_else(|| restored.as_ref()?.restored_original(role)).expect("given or restored");
+        let original = |role| {
+            given(role).or_else(|| restored.as_ref()?.restored_original(role)).expect("given or restored")
+        };
         wanted.iter().filter(|role| **role < data).for_each(|role| deliver(*role, original(*role)));
         if wanted.iter().any(|role| *role >= data) {
-            let mut encoder = HighRateEncoder::new(data, checks, len, DefaultEngine::new(), None).expect(SHARDS_FIT);
+            let mut encoder =
+                HighRateEncoder::new(data, checks, len, DefaultEngine::new(), None).expect(SHARDS_FIT);
             (0..data).for_each(|role| encoder.add_original_shard(original(role)).expect(SHARDS_FIT));
             let encoded = encoder.encode().expect(SHARDS_FIT);
             for &role in wanted.iter().filter(|role| **role >= data) {
@@ -89,10 +94,13 @@ mod tests {
 
     fn row(code: Code) -> Vec<Vec<u8>> {
         let byte = |role: usize, i: usize| ((i * 31 + role * 101) % 251) as u8;
-        let mut row: Vec<Vec<u8>> = (0..code.data()).map(|role| (0..4096).map(|i| byte(role, i)).collect()).collect();
+        let mut row: Vec<Vec<u8>> =
+            (0..code.data()).map(|role| (0..4096).map(|i| byte(role, i)).collect()).collect();
         let data = row.clone();
         let known: Vec<_> = data.iter().map(Vec::as_slice).enumerate().collect();
-        code.derive(&known, &Vec::from_iter(code.data()..code.members()), |_, shard| row.push(shard.to_vec()));
+        code.derive(&known, &Vec::from_iter(code.data()..code.members()), |_, shard| {
+            row.push(shard.to_vec())
+        });
         row
     }
 
@@ -101,9 +109,11 @@ mod tests {
         let parity = (2..=8).flat_map(|data| [1, 2].map(|checks| Code::Parity { data, checks }));
         for code in parity.chain([Code::Mirror { data: 2, copies: 2 }, Code::Mirror { data: 1, copies: 3 }]) {
             let row = row(code);
-            for (first, second) in (0..code.members()).flat_map(|a| (0..code.members()).map(move |b| (a, b))) {
+            for (first, second) in (0..code.members()).flat_map(|a| (0..code.members()).map(move |b| (a, b)))
+            {
                 let second = if code.tolerance() > 1 { second } else { first };
-                let sources = code.sources(first, |role| (role != first && role != second).then_some(0)).unwrap();
+                let sources =
+                    code.sources(first, |role| (role != first && role != second).then_some(0)).unwrap();
                 let known: Vec<_> = sources.iter().map(|role| (*role, &row[*role][..])).collect();
                 let mut rebuilt = Vec::new();
                 code.derive(&known, &[first], |_, shard| rebuilt = shard.to_vec());
@@ -123,7 +133,8 @@ mod tests {
     fn code_words_never_change() {
         let single = row(Code::Parity { data: 3, checks: 1 });
         assert!((0..4096).all(|i| single[3][i] == single[0][i] ^ single[1][i] ^ single[2][i]));
-        let sums = [2, 3, 8].map(|data| crc_fast::crc32_iscsi(&row(Code::Parity { data, checks: 2 }).concat()));
-        assert_eq!(sums, [0, 0, 0]);
+        let sums =
+            [2, 3, 8].map(|data| crc_fast::crc32_iscsi(&row(Code::Parity { data, checks: 2 }).concat()));
+        assert_eq!(sums, [2_767_724_939, 2_956_413_771, 97_173_232]);
     }
 }

@@ -73,7 +73,9 @@ impl Run {
             && (is_tail || row.is_multiple_of(element))
             && self.base <= i64::MAX as u64
             && self.members.iter().all(|area| {
-                area.disk.index() < MAX_DISKS && area.position.is_multiple_of(BLOCK) && area.position < 1 << 62
+                area.disk.index() < MAX_DISKS
+                    && area.position.is_multiple_of(BLOCK)
+                    && area.position < 1 << 62
             })
             && self.disks().len() == self.members.len()
     }

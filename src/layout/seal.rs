@@ -38,7 +38,10 @@ pub fn write(seal: &mut [u8], element: ElementId, cell: u64, data: &[u8]) {
 pub fn verify(seal: &[u8], element: ElementId, cell: u64, first: u64, blocks: &[u8]) -> bool {
     seal[..IDENTITY] == identity(element, cell)
         && seal[OWN_SUM..] == crc32c(&seal[..OWN_SUM]).to_le_bytes()
-        && seal[IDENTITY + 4 * first as usize..].chunks_exact(4).zip(sums(blocks)).all(|(stored, sum)| stored == sum)
+        && seal[IDENTITY + 4 * first as usize..]
+            .chunks_exact(4)
+            .zip(sums(blocks))
+            .all(|(stored, sum)| stored == sum)
 }
 
 #[cfg(test)]

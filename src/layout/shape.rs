@@ -125,7 +125,8 @@ impl Shape {
     pub fn full(redundancy: Redundancy, layout: Layout, disks: usize, element: u64) -> Option<Self> {
         let code = redundancy.code(disks, if layout == Layout::Clustered { 1 } else { MOST_DATA_DISKS })?;
         let data = code.data() as u64;
-        let element = if layout == Layout::Vertical { (element / data).next_multiple_of(BLOCK) } else { element };
+        let element =
+            if layout == Layout::Vertical { (element / data).next_multiple_of(BLOCK) } else { element };
         Some(Self { code, element, row: element * data, is_tail: false })
     }
 
@@ -152,7 +153,9 @@ mod tests {
     fn tails_hold_their_bytes_with_no_empty_element() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
-            let redundancy = random.choice([Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2]).unwrap();
+            let redundancy = random
+                .choice([Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2])
+                .unwrap();
             let layout = random.choice([Layout::Horizontal, Layout::Vertical, Layout::Clustered]).unwrap();
             let full = Shape::full(redundancy, layout, random.usize(3..14), random.u64(1..9) * MIB).unwrap();
             let len = 1 + (random.u64(..full.row) >> random.u32(..16));

@@ -42,14 +42,16 @@ impl<T: Track> Scheduler<T> {
         };
         let sweep = queue.next_in_sweep(|terms| !terms.dormant && is_earned(terms));
         let saved_up = queue.credit >= MOST_CREDIT * self.policy.round;
-        let slack_first = sweep.is_none_or(|index| saved_up || queue.credit > 0.0 && !queue.jobs[index].terms.opening);
+        let slack_first =
+            sweep.is_none_or(|index| saved_up || queue.credit > 0.0 && !queue.jobs[index].terms.opening);
         let slack = slack.filter(|_| slack_first);
         if let Some(index) = sweep.filter(|index| slack.is_none() && *index == due) {
             return Ok((index, true));
         }
 
         let enough = self.policy.round + 2.0 * self.policy.guard;
-        let spare = self.supply(disk, 0.0, now).spare(&[&self.load_on(disk, None, now)], f64::NEG_INFINITY, enough);
+        let spare =
+            self.supply(disk, 0.0, now).spare(&[&self.load_on(disk, None, now)], f64::NEG_INFINITY, enough);
         let affordable = |index: &usize| queue.jobs[*index].cost + queue.model.sweep() <= spare;
         if let Some(index) = slack.filter(affordable) {
             let cost = if sweep.is_some() { queue.jobs[index].cost } else { 0.0 };
@@ -70,13 +72,16 @@ impl<T: Track> Scheduler<T> {
         let queue = self.queue(disk);
         let Some(running) = queue.running.take() else { return };
         let taken = now - running.since;
-        *if running.reserved { &mut queue.totals.reserved_time } else { &mut queue.totals.slack_time } += taken;
+        *if running.reserved { &mut queue.totals.reserved_time } else { &mut queue.totals.slack_time } +=
+            taken;
         if timed {
             queue.pace.observe(taken, running.expected, now);
         }
         // An opening read that overruns only delays a start.
         let deadline = running.terms.filter(|terms| !terms.opening).and_then(|terms| terms.deadline);
-        if let Some(deadline) = deadline.filter(|deadline| now > deadline + guard && *deadline != queue.last_late_deadline) {
+        if let Some(deadline) =
+            deadline.filter(|deadline| now > deadline + guard && *deadline != queue.last_late_deadline)
+        {
             queue.last_late_deadline = deadline;
             queue.totals.late_rounds += 1;
         }

@@ -108,12 +108,16 @@ impl Ledger {
     }
 
     pub fn guaranteed(&self) -> impl DoubleEndedIterator<Item = (StreamId, &Demand)> {
-        self.bookings.iter().filter(|(_, booking)| !booking.suspended).map(|(stream, booking)| (*stream, &booking.demand))
+        self.bookings
+            .iter()
+            .filter(|(_, booking)| !booking.suspended)
+            .map(|(stream, booking)| (*stream, &booking.demand))
     }
 
     /// A slowed disk first eats into the share kept for slack; past that it is overloaded.
     pub fn overloaded(&self) -> Option<DiskId> {
-        let over = |account: &Account| !account.bypassed && account.booked * account.slowdown > account.usable;
+        let over =
+            |account: &Account| !account.bypassed && account.booked * account.slowdown > account.usable;
         self.accounts.iter().find(|(_, account)| over(account)).map(|(disk, _)| *disk)
     }
 

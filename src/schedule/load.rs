@@ -60,9 +60,13 @@ impl Supply {
         let mut due = vec![0.0; rounds.min(MOST_ROUNDS) + 2];
         let this_round = (self.now / self.round).floor();
         for stairs in staircases() {
-            let rounds = (0..stairs.steps).map(|step| (stairs.first + step as f64 * stairs.period) / self.round - this_round);
+            let rounds = (0..stairs.steps)
+                .map(|step| (stairs.first + step as f64 * stairs.period) / self.round - this_round);
             let horizon = due.len();
-            rounds.map(|round| round as usize).take_while(|round| *round < horizon).for_each(|round| due[round] += stairs.cost);
+            rounds
+                .map(|round| round as usize)
+                .take_while(|round| *round < horizon)
+                .for_each(|round| due[round] += stairs.cost);
         }
         let ends = (0..).map(|round| (this_round + f64::from(round)) * self.round);
         events.extend(ends.zip(due).filter(|(_, cost)| *cost > 0.0));
@@ -84,7 +88,9 @@ impl<T: Track> Scheduler<T> {
     pub(super) fn load_on(&self, disk: DiskId, except: Option<StreamId>, now: Seconds) -> Load {
         let queue = &self.queues[&disk];
         let others = queue.jobs.iter().filter(|job| except.is_none() || job.terms.stream() != except);
-        let jobs = others.filter_map(|job| Some((job.terms.deadline?, job.cost + job.terms.detour(&queue.model)))).collect();
+        let jobs = others
+            .filter_map(|job| Some((job.terms.deadline?, job.cost + job.terms.detour(&queue.model))))
+            .collect();
         let streams = self.ledger.guaranteed().filter(|(stream, _)| Some(*stream) != except);
         let staircases = streams.filter_map(|(stream, demand)| match self.playbacks.get(&stream) {
             Some(playback) => playback.staircase(disk, demand, playback.anchor_by(now)?, &self.policy),
@@ -97,7 +103,12 @@ impl<T: Track> Scheduler<T> {
     pub(super) fn supply(&self, disk: DiskId, withheld: f64, now: Seconds) -> Supply {
         let queue = &self.queues[&disk];
         let (speed, _) = self.ledger.supply(disk);
-        Supply { now, round: self.policy.round, speed: speed - withheld, overhead: queue.model.sweep() + queue.busy_for(now) }
+        Supply {
+            now,
+            round: self.policy.round,
+            speed: speed - withheld,
+            overhead: queue.model.sweep() + queue.busy_for(now),
+        }
     }
 
     /// The earliest time within `patience` at which `stream` can begin to put `load(disk, time)` on
@@ -157,8 +168,14 @@ mod tests {
     fn reads_that_meet_only_far_ahead_are_seen() {
         let stairs = |first, period, cost| Staircase { first, period, cost, steps: u64::MAX };
         let load = Load { jobs: vec![], staircases: vec![stairs(14.0, 7.0, 3.375), stairs(18.0, 9.0, 4.5)] };
-        let owed = |time: f64| load.staircases.iter().map(|s| (((time - s.first) / s.period).floor() + 1.0) * s.cost).sum::<f64>();
-        let exact = (14..2000).map(f64::from).map(|time| time - 10.0 - owed(time)).fold(f64::INFINITY, f64::min);
+        let owed = |time: f64| {
+            load.staircases
+                .iter()
+                .map(|s| (((time - s.first) / s.period).floor() + 1.0) * s.cost)
+                .sum::<f64>()
+        };
+        let exact =
+            (14..2000).map(f64::from).map(|time| time - 10.0 - owed(time)).fold(f64::INFINITY, f64::min);
         assert!(exact < 0.0);
         assert_eq!(SUPPLY.spare(&[&load], 0.0, 1.0), exact);
     }

@@ -21,7 +21,11 @@ impl Pace {
         self.taken += taken;
         self.expected += expected;
         if self.taken >= SAMPLE {
-            *self = Self { ratios: [self.ratios[1], self.taken / self.expected], sampled_at: now, ..Self::default() };
+            *self = Self {
+                ratios: [self.ratios[1], self.taken / self.expected],
+                sampled_at: now,
+                ..Self::default()
+            };
         }
     }
 

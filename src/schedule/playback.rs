@@ -92,11 +92,21 @@ impl<T: Track> Playback<T> {
     }
 
     fn report_after(&self) -> u64 {
-        let next_issue = if self.issued.end < self.track.len() { self.issued.end.saturating_sub(self.ahead) } else { u64::MAX };
+        let next_issue = if self.issued.end < self.track.len() {
+            self.issued.end.saturating_sub(self.ahead)
+        } else {
+            u64::MAX
+        };
         (self.position + 1).next_multiple_of(MIB).min(next_issue).min(self.awake_end).max(self.position)
     }
 
-    pub fn staircase(&self, disk: DiskId, demand: &Demand, anchor: Seconds, policy: &Policy) -> Option<Staircase> {
+    pub fn staircase(
+        &self,
+        disk: DiskId,
+        demand: &Demand,
+        anchor: Seconds,
+        policy: &Policy,
+    ) -> Option<Staircase> {
         let offset = self.next_visits.get(&disk).copied().unwrap_or(self.issued.end + demand.stride);
         Some(Staircase {
             first: anchor + offset as f64 / self.rate - policy.guard,
@@ -115,7 +125,11 @@ impl<T: Track> Playback<T> {
     }
 
     fn terms(&self, stream: StreamId, needed_at: u64, policy: &Policy) -> Terms {
-        let start = if let Phase::Opening(start) | Phase::Delayed(start) = self.phase { start } else { self.anchored_at };
+        let start = if let Phase::Opening(start) | Phase::Delayed(start) = self.phase {
+            start
+        } else {
+            self.anchored_at
+        };
         let earned_at = |anchor| anchor + BURST + (needed_at as f64 - self.ahead as f64) / self.rate;
         let opening = needed_at < self.opening_end;
         Terms {
@@ -160,7 +174,8 @@ impl<T: Track> Scheduler<T> {
     /// The clip now lies elsewhere, or is longer. If its new price does not fit, the old one stands.
     pub fn reprice(&mut self, stream: StreamId, demand: Demand) {
         let ahead = demand.ahead;
-        if let Some(playback) = self.playbacks.get_mut(&stream).filter(|playback| playback.rate == demand.rate)
+        if let Some(playback) =
+            self.playbacks.get_mut(&stream).filter(|playback| playback.rate == demand.rate)
             && self.ledger.rebook(stream, demand).is_ok()
         {
             playback.ahead = ahead;
@@ -170,7 +185,9 @@ impl<T: Track> Scheduler<T> {
     /// A reader asks for `range`. Anything but the continuation of its last read is a new start.
     pub fn handle_read(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) -> Start {
         let policy = self.policy;
-        let Some(playback) = self.playbacks.get_mut(&stream) else { return Start::Playing { report_after: 0 } };
+        let Some(playback) = self.playbacks.get_mut(&stream) else {
+            return Start::Playing { report_after: 0 };
+        };
         let near = playback.position.saturating_sub(BEHIND)..=playback.position + NEAR;
         if playback.phase == Phase::Unread || !near.contains(&range.start) {
             self.restart(stream, range, now);
@@ -217,14 +234,19 @@ impl<T: Track> Scheduler<T> {
         let (from, len) = (playback.issued.end, playback.track.len());
         let owed = (playback.position + playback.ahead).max(split.unwrap_or(0)).min(len);
         let to = if from < owed { playback.track.unit_end(owed - 1).clamp(owed, len) } else { from };
-        playback.issued = playback.issued.start.max(playback.position.saturating_sub(BEHIND) / MIB * MIB).min(to)..to;
+        playback.issued =
+            playback.issued.start.max(playback.position.saturating_sub(BEHIND) / MIB * MIB).min(to)..to;
         playback.track.keep(playback.issued.clone());
         if from == to {
             return;
         }
         let split = split.unwrap_or(from).clamp(from, to);
-        let fetches = [from..split, split..to].into_iter().filter(|part| !part.is_empty()).flat_map(|part| playback.track.fetches(part));
-        let jobs: Vec<_> = fetches.map(|fetch| (playback.terms(stream, fetch.needed_at, &policy), fetch)).collect();
+        let fetches = [from..split, split..to]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .flat_map(|part| playback.track.fetches(part));
+        let jobs: Vec<_> =
+            fetches.map(|fetch| (playback.terms(stream, fetch.needed_at, &policy), fetch)).collect();
         let upcoming = playback.track.visits(to..(to + stride).min(len));
         playback.next_visits = upcoming.iter().rev().map(|visit| (visit.disk, visit.offset)).collect();
         jobs.into_iter().for_each(|(terms, fetch)| self.enqueue(fetch, terms));
@@ -234,13 +256,15 @@ impl<T: Track> Scheduler<T> {
     /// earlier anchor already.
     fn place(&mut self, stream: StreamId, now: Seconds) {
         let (Some(demand), playback) = (self.ledger.demand(stream), &self.playbacks[&stream]) else { return };
-        let own = |disk: DiskId| self.queues[&disk].jobs.iter().filter(|job| job.terms.stream() == Some(stream));
+        let own =
+            |disk: DiskId| self.queues[&disk].jobs.iter().filter(|job| job.terms.stream() == Some(stream));
         let queued_on = self.queues.keys().copied().filter(|disk| own(*disk).next().is_some());
         let disks: DiskSet = demand.costs.iter().map(|(disk, _)| *disk).chain(queued_on).collect();
         let load = |disk: DiskId, start: Seconds| {
             let (anchor, model) = (playback.anchor_for(playback.position, start), &self.queues[&disk].model);
             let deadline = |terms: &Terms| playback.deadline(terms.needed_at, anchor, start, &self.policy);
-            let jobs = own(disk).map(|job| (deadline(&job.terms), job.cost + job.terms.detour(model))).collect();
+            let jobs =
+                own(disk).map(|job| (deadline(&job.terms), job.cost + job.terms.detour(model))).collect();
             Load { jobs, staircases: Vec::from_iter(playback.staircase(disk, demand, anchor, &self.policy)) }
         };
         let patience = 2.0 * (demand.period() + self.policy.lead());
@@ -271,7 +295,9 @@ impl<T: Track> Scheduler<T> {
         let guaranteed = self.is_guaranteed(stream);
         let Some(playback) = self.playbacks.get(&stream) else { return Start::Playing { report_after: 0 } };
         if let (Phase::Opening(promised), true) = (playback.phase, guaranteed) {
-            if playback.anchor.is_none() || self.queues.values_mut().any(|queue| queue.terms_of(stream).any(|terms| terms.opening)) {
+            if playback.anchor.is_none()
+                || self.queues.values_mut().any(|queue| queue.terms_of(stream).any(|terms| terms.opening))
+            {
                 return Start::Waiting(None);
             }
             // Disks mostly beat their model, so the start can often come sooner than promised.
@@ -285,7 +311,8 @@ impl<T: Track> Scheduler<T> {
             Phase::Delayed(start) if start > now && guaranteed => return Start::Waiting(Some(start)),
             Phase::Opening(_) | Phase::Delayed(_) => {
                 let begun = playback.anchor_for(playback.position, now);
-                (playback.phase, playback.anchor) = (Phase::Playing, playback.anchor.map(|anchor| anchor.max(begun)));
+                (playback.phase, playback.anchor) =
+                    (Phase::Playing, playback.anchor.map(|anchor| anchor.max(begun)));
             }
             Phase::Unread | Phase::Playing => {}
         }
@@ -314,13 +341,22 @@ impl<T: Track> Scheduler<T> {
     /// The reader's data is not in the buffer. Says whether a fetch that is under way can still bring it.
     pub fn expects(&mut self, stream: StreamId, offset: u64) -> bool {
         let issued = self.playbacks.get(&stream).is_some_and(|playback| playback.issued.contains(&offset));
-        issued && self.queues.values_mut().any(|queue| queue.terms_of(stream).any(|terms| terms.needed_at <= offset))
+        issued
+            && self
+                .queues
+                .values_mut()
+                .any(|queue| queue.terms_of(stream).any(|terms| terms.needed_at <= offset))
     }
 
     /// Whether a read up to `end` is within what the stream was promised, so that waiting for it is a stall.
     pub fn was_promised(&self, stream: StreamId, end: u64, now: Seconds) -> bool {
-        let playback = self.playbacks.get(&stream).filter(|playback| playback.phase == Phase::Playing && end >= playback.position);
-        playback.is_some_and(|playback| playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now))
+        let playback = self
+            .playbacks
+            .get(&stream)
+            .filter(|playback| playback.phase == Phase::Playing && end >= playback.position);
+        playback.is_some_and(|playback| {
+            playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now)
+        })
     }
 
     fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {

@@ -68,7 +68,8 @@ impl Demand {
             by_disk.entry(visit.disk).or_default().push((visit.offset, model(visit.disk).cost(visit.bytes)));
         }
         let stride = footprint.stride.max(1);
-        let costs = by_disk.into_iter().map(|(disk, visits)| (disk, dearest_stride(&visits, stride))).collect();
+        let costs =
+            by_disk.into_iter().map(|(disk, visits)| (disk, dearest_stride(&visits, stride))).collect();
         let rate = rate.bytes_per_second();
         let ahead = stride + (rate * policy.lead()) as u64;
         let memory = (MIB + BEHIND + ahead + footprint.unit).min(footprint.len.unwrap_or(u64::MAX));
@@ -101,7 +102,9 @@ impl<T: Track> Scheduler<T> {
         let (mut ledger, mut count) = (self.ledger.clone(), 0);
         let mut open: Vec<&Demand> = demands.iter().collect();
         while !open.is_empty() && count < most {
-            open.retain(|demand| ledger.admit(StreamId(u64::MAX - count), (*demand).clone()).inspect(|()| count += 1).is_ok());
+            open.retain(|demand| {
+                ledger.admit(StreamId(u64::MAX - count), (*demand).clone()).inspect(|()| count += 1).is_ok()
+            });
         }
         count
     }

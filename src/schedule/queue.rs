@@ -110,7 +110,11 @@ impl<W> Queue<W> {
     /// The terms of a stream's jobs, the running one too.
     pub fn terms_of(&mut self, stream: StreamId) -> impl Iterator<Item = &mut Terms> {
         let running = self.running.iter_mut().filter_map(|running| running.terms.as_mut());
-        self.jobs.iter_mut().map(|job| &mut job.terms).chain(running).filter(move |terms| terms.stream() == Some(stream))
+        self.jobs
+            .iter_mut()
+            .map(|job| &mut job.terms)
+            .chain(running)
+            .filter(move |terms| terms.stream() == Some(stream))
     }
 
     pub fn busy_for(&self, now: Seconds) -> Seconds {
@@ -120,7 +124,9 @@ impl<W> Queue<W> {
     /// Of the jobs with the earliest deadline that pass `filter`, the next in C-SCAN order.
     pub fn next_in_sweep(&self, filter: impl Fn(&Terms) -> bool) -> Option<usize> {
         let candidates = self.jobs.iter().enumerate().filter(|(_, job)| filter(&job.terms));
-        let ranked = candidates.filter_map(|(index, job)| Some((job.terms.deadline?, job.fetch.position.wrapping_sub(self.head), index)));
+        let ranked = candidates.filter_map(|(index, job)| {
+            Some((job.terms.deadline?, job.fetch.position.wrapping_sub(self.head), index))
+        });
         ranked.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))).map(|(_, _, index)| index)
     }
 
@@ -174,16 +180,26 @@ mod tests {
     #[test]
     fn a_round_is_swept_in_one_direction_before_the_next_begins() {
         let due = |deadline| Terms { deadline: Some(deadline), ..Terms::slack(Owner::Metadata) };
-        let mut queue = queue(&[(100, 1, due(1.0)), (510, 1, due(2.0)), (900, 1, due(1.0)), (600, 1, due(1.0)), (300, 1, due(1.0))]);
-        let order = std::iter::from_fn(|| Some(queue.begin(queue.next_in_sweep(|_| true)?, true, 0.0).position));
+        let mut queue = queue(&[
+            (100, 1, due(1.0)),
+            (510, 1, due(2.0)),
+            (900, 1, due(1.0)),
+            (600, 1, due(1.0)),
+            (300, 1, due(1.0)),
+        ]);
+        let order =
+            std::iter::from_fn(|| Some(queue.begin(queue.next_in_sweep(|_| true)?, true, 0.0).position));
         assert_eq!(Vec::from_iter(order), [600, 900, 100, 300, 510]);
     }
 
     #[test]
     fn slack_is_shared_by_time_not_by_jobs() {
-        let (large, small) = ((0, 4000, Terms::slack(Owner::File(1))), (0, 1000, Terms::slack(Owner::File(2))));
+        let (large, small) =
+            ((0, 4000, Terms::slack(Owner::File(1))), (0, 1000, Terms::slack(Owner::File(2))));
         let mut queue = queue(&[[large; 20], [small; 20]].concat());
-        let served: Vec<u64> = (0..15).map(|_| queue.begin(queue.next_in_fair_share(|_| true).unwrap(), false, 0.0).bytes).collect();
+        let served: Vec<u64> = (0..15)
+            .map(|_| queue.begin(queue.next_in_fair_share(|_| true).unwrap(), false, 0.0).bytes)
+            .collect();
         assert_eq!(served.iter().filter(|bytes| **bytes == 4000).count(), 3);
     }
 }

@@ -13,7 +13,12 @@ pub(super) struct Recording {
 impl Recording {
     pub fn staircase(&self, disk: DiskId, demand: &Demand, now: Seconds) -> Option<Staircase> {
         let period = demand.period();
-        Some(Staircase { first: self.paid_until.max(now) + period, period, cost: demand.cost_on(disk)?, steps: u64::MAX })
+        Some(Staircase {
+            first: self.paid_until.max(now) + period,
+            period,
+            cost: demand.cost_on(disk)?,
+            steps: u64::MAX,
+        })
     }
 }
 
@@ -22,8 +27,9 @@ impl<T: Track> Scheduler<T> {
         let stream = self.next_id();
         self.ledger.admit(stream, demand.clone())?;
         // Recent starts may have borrowed the time that was free until now.
-        let load = |disk, paid_until| {
-            Load { jobs: Vec::new(), staircases: Vec::from_iter(Recording { paid_until }.staircase(disk, &demand, now)) }
+        let load = |disk, paid_until| Load {
+            jobs: Vec::new(),
+            staircases: Vec::from_iter(Recording { paid_until }.staircase(disk, &demand, now)),
         };
         let (disks, patience) = (demand.costs.iter().map(|(disk, _)| *disk), 2.0 * demand.period());
         let paid_until = self.earliest_start(stream, disks, now, patience, load).unwrap_or(now + patience);
@@ -32,15 +38,27 @@ impl<T: Track> Scheduler<T> {
     }
 
     /// Queues the writes of one row. They get a deadline if `recorder` has earned them, or nearly.
-    pub fn submit_row(&mut self, owner: Owner, recorder: Option<StreamId>, writes: Vec<Fetch<T::Work>>, now: Seconds) {
+    pub fn submit_row(
+        &mut self,
+        owner: Owner,
+        recorder: Option<StreamId>,
+        writes: Vec<Fetch<T::Work>>,
+        now: Seconds,
+    ) {
         let mut terms = Terms::slack(owner);
-        if let Some((demand, recording)) = recorder.and_then(|id| self.ledger.demand(id).zip(self.recordings.get_mut(&id))) {
+        if let Some((demand, recording)) =
+            recorder.and_then(|id| self.ledger.demand(id).zip(self.recordings.get_mut(&id)))
+        {
             let period = demand.period();
-            let share = |write: &Fetch<_>| Some(self.queues[&write.disk].model.cost(write.bytes) / demand.cost_on(write.disk)?);
+            let share = |write: &Fetch<_>| {
+                Some(self.queues[&write.disk].model.cost(write.bytes) / demand.cost_on(write.disk)?)
+            };
             let shares = writes.iter().map(share).try_fold(0.0f64, |most, share| Some(most.max(share?)));
             if let Some(share) = shares.filter(|_| recording.paid_until <= now + period) {
                 terms.earned_at = recording.paid_until.max(now);
-                terms.deadline = Some(self.policy.round_before(terms.earned_at + period * share.max(1.0)) + self.policy.round);
+                terms.deadline = Some(
+                    self.policy.round_before(terms.earned_at + period * share.max(1.0)) + self.policy.round,
+                );
                 recording.paid_until = terms.earned_at + period * share;
             }
         }

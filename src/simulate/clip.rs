@@ -37,11 +37,30 @@ impl Delivery {
 }
 
 impl Clip {
-    pub fn new(viewer: usize, len: u64, shape: Shape, disks: usize, lost_disk: Option<DiskId>, random: &mut fastrand::Rng) -> Rc<Self> {
+    pub fn new(
+        viewer: usize,
+        len: u64,
+        shape: Shape,
+        disks: usize,
+        lost_disk: Option<DiskId>,
+        random: &mut fastrand::Rng,
+    ) -> Rc<Self> {
         let first = random.usize(..disks);
-        let area = |member| Area { disk: DiskId::at((first + member) % disks), position: random.u64(..DISK_SIZE / BLOCK) * BLOCK };
-        let run = Run { id: RunId(0), base: 0, shape, members: (0..shape.code.members()).map(area).collect() };
-        Rc::new(Self { viewer, run, len, lost_disk, kept: RefCell::new(0..0), held: RefCell::default(), most_held: Cell::new(0) })
+        let area = |member| Area {
+            disk: DiskId::at((first + member) % disks),
+            position: random.u64(..DISK_SIZE / BLOCK) * BLOCK,
+        };
+        let run =
+            Run { id: RunId(0), base: 0, shape, members: (0..shape.code.members()).map(area).collect() };
+        Rc::new(Self {
+            viewer,
+            run,
+            len,
+            lost_disk,
+            kept: RefCell::new(0..0),
+            held: RefCell::default(),
+            most_held: Cell::new(0),
+        })
     }
 
     pub fn footprint(&self) -> Footprint {
@@ -69,7 +88,13 @@ impl Track for Rc<Clip> {
         let mut fetch = |row, role, bytes, work: &Rc<Delivery>| {
             let Area { disk, position } = run.locate(row, role);
             let needed_at = wanted_at(run, work.range.start, range.start);
-            fetches.push(Fetch { disk, position: position % DISK_SIZE, bytes: stored_len(bytes), needed_at, work: work.clone() });
+            fetches.push(Fetch {
+                disk,
+                position: position % DISK_SIZE,
+                bytes: stored_len(bytes),
+                needed_at,
+                work: work.clone(),
+            });
         };
         for gap in self.held.borrow().gaps(&range) {
             for row in run.rows(&gap) {
@@ -78,13 +103,21 @@ impl Track for Rc<Clip> {
                 let is_lost = |role| Some(run.locate(row, role).disk) == self.lost_disk;
                 if parts.iter().any(|part| is_lost(part.role)) {
                     // At worst, every other element of the row is read to make up for the lost one.
-                    let (work, bytes) = (Rc::new(Delivery { clip: self.clone(), range: wanted.clone() }), span(&wanted).min(run.shape.element));
-                    (0..run.members.len()).filter(|role| !is_lost(*role)).for_each(|role| fetch(row, role, bytes, &work));
+                    let (work, bytes) = (
+                        Rc::new(Delivery { clip: self.clone(), range: wanted.clone() }),
+                        span(&wanted).min(run.shape.element),
+                    );
+                    (0..run.members.len())
+                        .filter(|role| !is_lost(*role))
+                        .for_each(|role| fetch(row, role, bytes, &work));
                     continue;
                 }
                 for part in parts {
                     let first = run.offset_of(row, part.role);
-                    let work = Rc::new(Delivery { clip: self.clone(), range: first + part.bytes.start..first + part.bytes.end });
+                    let work = Rc::new(Delivery {
+                        clip: self.clone(),
+                        range: first + part.bytes.start..first + part.bytes.end,
+                    });
                     fetch(row, part.role, span(&part.bytes), &work);
                 }
             }
@@ -98,7 +131,10 @@ impl Track for Rc<Clip> {
 
     fn keep(&self, range: Range<u64>) {
         let mut held = self.held.borrow_mut();
-        [0..range.start, range.end..u64::MAX].into_iter().filter(|outside| !outside.is_empty()).for_each(|outside| held.remove(outside));
+        [0..range.start, range.end..u64::MAX]
+            .into_iter()
+            .filter(|outside| !outside.is_empty())
+            .for_each(|outside| held.remove(outside));
         *self.kept.borrow_mut() = range;
     }
 }

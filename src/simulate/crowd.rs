@@ -92,15 +92,29 @@ impl<'a> Crowd<'a> {
             bulk_bytes: 0,
             report: Simulated { offered: setting.viewers, ..Simulated::default() },
         };
-        (0..setting.disks).for_each(|disk| crowd.scheduler.set_disk(DiskId::at(disk), setting.model, DISK_SIZE));
-        let lost_disk = setting.degraded.then_some(DiskId(0)).inspect(|disk| crowd.scheduler.set_bypassed(*disk, true));
+        (0..setting.disks)
+            .for_each(|disk| crowd.scheduler.set_disk(DiskId::at(disk), setting.model, DISK_SIZE));
+        let lost_disk =
+            setting.degraded.then_some(DiskId(0)).inspect(|disk| crowd.scheduler.set_bypassed(*disk, true));
         let rates = setting.rates.iter().cycle().take(setting.viewers as usize).map(|rate| Some(*rate));
         for (index, rate) in rates.chain((0..setting.bulk).map(|_| None)).enumerate() {
             // Longer than the run, so that only a seek near the end plays a clip out.
-            let len = rate.map_or(1 << 50, |rate| (3.0 * rate.bytes_per_second() * setting.duration.as_secs_f64()) as u64 + MIB);
+            let len = rate.map_or(1 << 50, |rate| {
+                (3.0 * rate.bytes_per_second() * setting.duration.as_secs_f64()) as u64 + MIB
+            });
             let clip = Clip::new(index, len, shape, setting.disks, lost_disk, &mut crowd.random);
             let (stream, state) = (StreamId(0), State::Away);
-            crowd.viewers.push(Viewer { clip, rate, stream, state, position: 0, paid_until: 0.0, has_played: false, alarm: 0, memory: u64::MAX });
+            crowd.viewers.push(Viewer {
+                clip,
+                rate,
+                stream,
+                state,
+                position: 0,
+                paid_until: 0.0,
+                has_played: false,
+                alarm: 0,
+                memory: u64::MAX,
+            });
             let arrival = rate.map_or(0.0, |_| crowd.random.f64() * setting.ramp.as_secs_f64());
             crowd.wake(index, arrival);
         }
@@ -135,14 +149,26 @@ impl<'a> Crowd<'a> {
             self.scheduler.poll_stirred().iter().for_each(|disk| self.poll(disk.index()));
         }
         // A start that is still waiting has taken at least this long.
-        self.starts.extend(self.viewers.iter().filter_map(|viewer| if let (State::Starting(asked), Some(_)) = (viewer.state, viewer.rate) { Some(end - asked) } else { None }));
+        self.starts.extend(self.viewers.iter().filter_map(|viewer| {
+            if let (State::Starting(asked), Some(_)) = (viewer.state, viewer.rate) {
+                Some(end - asked)
+            } else {
+                None
+            }
+        }));
         Simulated {
-            late_rounds: (0..self.disks.len()).map(|disk| self.scheduler.load(DiskId::at(disk)).late_rounds).sum(),
+            late_rounds: (0..self.disks.len())
+                .map(|disk| self.scheduler.load(DiskId::at(disk)).late_rounds)
+                .sum(),
             start_median_seconds: percentile(&mut self.starts, 50),
             start_p99_seconds: percentile(&mut self.starts, 99),
             seek_p99_seconds: percentile(&mut self.seeks, 99),
             bulk_rate_bytes: (self.bulk_bytes as f64 / end) as u64,
-            buffer_use: self.viewers.iter().map(|viewer| viewer.clip.most_held.get() as f64 / viewer.memory as f64).fold(0.0, f64::max),
+            buffer_use: self
+                .viewers
+                .iter()
+                .map(|viewer| viewer.clip.most_held.get() as f64 / viewer.memory as f64)
+                .fold(0.0, f64::max),
             ..self.report
         }
     }
@@ -171,12 +197,19 @@ impl<'a> Crowd<'a> {
         match self.scheduler.poll_disk(DiskId::at(index), self.now) {
             Step::Run(fetch) => {
                 let (model, disk) = (&self.setting.model, &mut self.disks[index]);
-                let seek = model.seek.as_secs_f64() * fetch.position.abs_diff(disk.head) as f64 / DISK_SIZE as f64;
-                let luck = if self.setting.worst_case { 0.0 } else { self.random.f64() * model.latency.as_secs_f64() };
+                let seek =
+                    model.seek.as_secs_f64() * fetch.position.abs_diff(disk.head) as f64 / DISK_SIZE as f64;
+                let luck = if self.setting.worst_case {
+                    0.0
+                } else {
+                    self.random.f64() * model.latency.as_secs_f64()
+                };
                 (disk.head, disk.running) = (fetch.position + fetch.bytes, Some(fetch.work));
                 self.at(self.now + seek + model.cost(fetch.bytes) - luck, Event::Done(index));
             }
-            Step::Idle(until) => until.into_iter().for_each(|until| self.at(until, Event::Poll(index, self.disks[index].alarm))),
+            Step::Idle(until) => until
+                .into_iter()
+                .for_each(|until| self.at(until, Event::Poll(index, self.disks[index].alarm))),
         }
     }
 
@@ -189,7 +222,8 @@ impl<'a> Crowd<'a> {
             }
             None => Ok(self.scheduler.open_on_slack(viewer.clip.clone(), self.shape.row)),
         };
-        (viewer.stream, viewer.state) = opened.map_or((StreamId(0), State::Gone), |stream| (stream, State::Starting(self.now)));
+        (viewer.stream, viewer.state) =
+            opened.map_or((StreamId(0), State::Gone), |stream| (stream, State::Starting(self.now)));
         if viewer.rate.is_some() {
             *if opened.is_ok() { &mut self.report.admitted } else { &mut self.report.refused } += 1;
             self.present += u64::from(opened.is_ok());
@@ -226,11 +260,14 @@ impl<'a> Crowd<'a> {
         // It may be a whole burst ahead of its rate, and saves up no more than that while it pauses.
         viewer.paid_until = viewer.paid_until.max(now) + chunk as f64 / rate;
         if let State::Starting(asked) = was {
-            if std::mem::replace(&mut viewer.has_played, true) { &mut self.seeks } else { &mut self.starts }.push(now - asked);
+            if std::mem::replace(&mut viewer.has_played, true) { &mut self.seeks } else { &mut self.starts }
+                .push(now - asked);
             viewer.paid_until = now;
         }
         let next = viewer.paid_until + chunk as f64 / rate - BURST;
-        let mut happens = |every: Option<Duration>| every.is_some_and(|every| self.random.f64() < chunk as f64 / rate / every.as_secs_f64());
+        let mut happens = |every: Option<Duration>| {
+            every.is_some_and(|every| self.random.f64() < chunk as f64 / rate / every.as_secs_f64())
+        };
         let (pauses, seeks) = (happens(self.setting.pause_every), happens(self.setting.seek_every));
         let target = self.random.u64(..viewer.clip.len);
         if range.end == viewer.clip.len {

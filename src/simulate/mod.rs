@@ -82,7 +82,11 @@ impl Streams {
 
         let (rate, disks) = (self.rates[0].bytes_per_second(), self.disks as u64);
         let element = geometry.element as f64;
-        let blocks = BlockDisk { block: element, access: element / self.model.rate.bytes_per_second(), switch: self.model.cost(0) + self.model.sweep() / 2.0 };
+        let blocks = BlockDisk {
+            block: element,
+            access: element / self.model.rate.bytes_per_second(),
+            switch: self.model.cost(0) + self.model.sweep() / 2.0,
+        };
         Ok(Simulated {
             element_bytes: geometry.shape.element,
             round_seconds: policy.round,
@@ -98,12 +102,30 @@ impl Streams {
         const MOST_BYTES: f64 = 2e13;
         let seconds: Seconds = self.duration.as_secs_f64();
         ensure!((1..=MAX_DISKS).contains(&self.disks), "a volume has 1 to {MAX_DISKS} disks");
-        ensure!(self.viewers <= 20_000 && self.bulk <= 1000, "at most 20000 viewers and 1000 bulk readers can be simulated");
-        ensure!(!self.rates.is_empty() && self.rates.iter().all(|rate| rate.bits_per_second() >= 8000), "every viewer needs a rate of at least 8kb/s");
-        ensure!((1.0..=86_400.0).contains(&seconds) && self.ramp <= self.duration, "the duration must be from 1s to 24h, and no shorter than the ramp");
-        ensure!(self.disks as f64 * self.model.rate.bytes_per_second() * seconds <= MOST_BYTES, "the disks would move more than 20 TB; shorten the duration");
-        ensure!([self.pause_every, self.seek_every].iter().flatten().all(|every| every.as_secs() >= 1), "pauses and seeks must be at least 1s apart");
-        ensure!(!self.degraded || self.redundancy != Redundancy::None, "a volume with no redundancy cannot lose a disk");
+        ensure!(
+            self.viewers <= 20_000 && self.bulk <= 1000,
+            "at most 20000 viewers and 1000 bulk readers can be simulated"
+        );
+        ensure!(
+            !self.rates.is_empty() && self.rates.iter().all(|rate| rate.bits_per_second() >= 8000),
+            "every viewer needs a rate of at least 8kb/s"
+        );
+        ensure!(
+            (1.0..=86_400.0).contains(&seconds) && self.ramp <= self.duration,
+            "the duration must be from 1s to 24h, and no shorter than the ramp"
+        );
+        ensure!(
+            self.disks as f64 * self.model.rate.bytes_per_second() * seconds <= MOST_BYTES,
+            "the disks would move more than 20 TB; shorten the duration"
+        );
+        ensure!(
+            [self.pause_every, self.seek_every].iter().flatten().all(|every| every.as_secs() >= 1),
+            "pauses and seeks must be at least 1s apart"
+        );
+        ensure!(
+            !self.degraded || self.redundancy != Redundancy::None,
+            "a volume with no redundancy cannot lose a disk"
+        );
         Ok(())
     }
 }

@@ -18,7 +18,9 @@ impl Tally {
 
     /// A lease, unless it would take the total past `limit`.
     pub fn lease_within(&self, bytes: u64, limit: u64) -> Option<Lease> {
-        self.0.fetch_update(Relaxed, Relaxed, |total| Some(total + bytes).filter(|total| *total <= limit)).ok()?;
+        self.0
+            .fetch_update(Relaxed, Relaxed, |total| Some(total + bytes).filter(|total| *total <= limit))
+            .ok()?;
         Some(Lease { tally: self.clone(), bytes })
     }
 }

@@ -23,7 +23,12 @@ pub struct Piece {
 
 impl Piece {
     pub fn new(run: &Run, row: u64, role: usize, bytes: Range<u64>, buffer: Arc<Buffer>) -> Arc<Self> {
-        Arc::new(Self { element: run.element_id(row, role), offset: run.offset_of(row, role) + bytes.start, bytes, buffer })
+        Arc::new(Self {
+            element: run.element_id(row, role),
+            offset: run.offset_of(row, role) + bytes.start,
+            bytes,
+            buffer,
+        })
     }
 
     /// The file offsets that it holds.
@@ -58,7 +63,14 @@ pub struct Source {
 
 impl Source {
     pub fn new(ino: Ino, map: SharedMap, len: u64) -> Arc<Self> {
-        Arc::new(Self { ino, map, len: len.into(), moves: 0.into(), growth: Mutex::default(), index: Mutex::default() })
+        Arc::new(Self {
+            ino,
+            map,
+            len: len.into(),
+            moves: 0.into(),
+            growth: Mutex::default(),
+            index: Mutex::default(),
+        })
     }
 
     pub fn len(&self) -> u64 {
@@ -76,7 +88,8 @@ impl Source {
     /// A piece that holds all of `bytes`, which lie in one cell.
     pub fn find(&self, element: ElementId, bytes: &Range<u64>) -> Option<Arc<Piece>> {
         let index = self.index.lock();
-        let candidates = index.pieces.range((element, bytes.start / CELL * CELL, 0)..=(element, bytes.start, u64::MAX));
+        let candidates =
+            index.pieces.range((element, bytes.start / CELL * CELL, 0)..=(element, bytes.start, u64::MAX));
         candidates.rev().filter(|((_, _, end), _)| *end >= bytes.end).find_map(|(_, piece)| piece.upgrade())
     }
 
@@ -138,7 +151,9 @@ impl Window {
     pub fn hold(&self, pieces: impl IntoIterator<Item = Arc<Piece>>) {
         let mut state = self.state.lock();
         for piece in pieces {
-            if overlap(&piece.range(), &state.range) && !state.pieces.iter().any(|held| Arc::ptr_eq(held, &piece)) {
+            if overlap(&piece.range(), &state.range)
+                && !state.pieces.iter().any(|held| Arc::ptr_eq(held, &piece))
+            {
                 state.pieces.push(piece);
             }
         }
@@ -148,7 +163,9 @@ impl Window {
     pub fn ready_from(&self, offset: u64) -> u64 {
         let mut ranges: Vec<_> = self.state.lock().pieces.iter().map(|piece| piece.range()).collect();
         ranges.sort_by_key(|range| range.start);
-        let end = ranges.iter().fold(offset, |end, range| if range.start <= end { end.max(range.end) } else { end });
+        let end = ranges
+            .iter()
+            .fold(offset, |end, range| if range.start <= end { end.max(range.end) } else { end });
         end.min(self.source.len()).saturating_sub(offset)
     }
 

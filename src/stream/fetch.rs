@@ -40,17 +40,28 @@ pub enum Fault {
 pub fn plan(window: &Arc<Window>, run: &Arc<Run>, range: Range<u64>, outlook: Outlook) -> Vec<Fetch<Work>> {
     let lacking = run.parts(range).filter_map(|part| {
         let (element, bytes) = (run.element_id(part.row, part.role), align(&part.bytes, BLOCK));
-        let absent = cells(&bytes).filter(|cell| window.source.find(element, cell).map(|piece| window.hold([piece])).is_none());
+        let absent = cells(&bytes)
+            .filter(|cell| window.source.find(element, cell).map(|piece| window.hold([piece])).is_none());
         Some(Part { bytes: absent.reduce(|first, last| first.start..last.end)?, ..part })
     });
     // Parity rebuilds from the rest of the row, which is wanted anyway; a mirror needs only the copy.
-    let together = |a: &Part, b: &Part| a.row == b.row && matches!(run.shape.code, Code::Parity { checks: 1.., .. });
+    let together =
+        |a: &Part, b: &Part| a.row == b.row && matches!(run.shape.code, Code::Parity { checks: 1.., .. });
     let parts = Vec::from_iter(lacking);
-    parts.chunk_by(together).flat_map(|wanted| route(window, run, wanted, DiskSet::default(), outlook)).collect()
+    parts
+        .chunk_by(together)
+        .flat_map(|wanted| route(window, run, wanted, DiskSet::default(), outlook))
+        .collect()
 }
 
 /// The reads for `wanted`, all in one row. What cannot be had gets none.
-fn route(window: &Arc<Window>, run: &Arc<Run>, wanted: &[Part], failed: DiskSet, outlook: Outlook) -> Vec<Fetch<Work>> {
+fn route(
+    window: &Arc<Window>,
+    run: &Arc<Run>,
+    wanted: &[Part],
+    failed: DiskSet,
+    outlook: Outlook,
+) -> Vec<Fetch<Work>> {
     let element = |role| Element { run: run.clone(), row: wanted[0].row, role };
     let offset = |part: &Part| run.offset_of(part.row, part.role) + part.bytes.start;
     let read = |role, bytes: Range<u64>, needed_at, mend| {
@@ -59,7 +70,11 @@ fn route(window: &Arc<Window>, run: &Arc<Run>, wanted: &[Part], failed: DiskSet,
         let work = Work::Read(Arc::new(Read { ticket, element, bytes, failed, mend }));
         Fetch { disk, position: reach.start, bytes: span(&reach), needed_at, work }
     };
-    let hull = wanted.iter().map(|part| part.bytes.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or(0..0);
+    let hull = wanted
+        .iter()
+        .map(|part| part.bytes.clone())
+        .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+        .unwrap_or(0..0);
     let share = |role| intersect(&hull, &(0..run.element_len(role)));
     let is_barred = |role| failed.union(outlook.untrusted).contains(element(role).disk());
     let reluctance = |role| match () {
@@ -71,13 +86,15 @@ fn route(window: &Arc<Window>, run: &Arc<Run>, wanted: &[Part], failed: DiskSet,
     };
     let avoided = wanted.iter().find(|part| reluctance(part.role) != Some(1));
     let sources = avoided.and_then(|part| run.shape.code.sources(part.role, reluctance));
-    let Some(sources) = sources.filter(|sources| wanted.iter().any(|part| !sources.contains(&part.role))) else {
+    let Some(sources) = sources.filter(|sources| wanted.iter().any(|part| !sources.contains(&part.role)))
+    else {
         let reachable = wanted.iter().filter(|part| !is_barred(part.role));
         return reachable.map(|part| read(part.role, part.bytes.clone(), offset(part), None)).collect();
     };
     let (empty, stored): (Vec<usize>, Vec<usize>) = sources.iter().partition(|role| share(**role).is_empty());
     let arrived = Mutex::new(empty.into_iter().map(|role| (role, Vec::new())).collect());
-    let mend = Arc::new(Mend { bytes: hull.clone(), wanted: wanted.to_vec(), sources: sources.len(), arrived });
+    let mend =
+        Arc::new(Mend { bytes: hull.clone(), wanted: wanted.to_vec(), sources: sources.len(), arrived });
     stored.into_iter().map(|role| read(role, share(role), offset(&wanted[0]), Some(mend.clone()))).collect()
 }
 
@@ -91,13 +108,16 @@ impl Read {
         let Element { run, row, role } = &self.element;
         let (source, is_data) = (&self.window().source, *role < run.shape.code.data());
         // Another reader of the clip may have fetched it while this one was queued.
-        let cached: Option<Vec<_>> = cells(&self.bytes).map(|cell| source.find(run.element_id(*row, *role), &cell)).collect();
+        let cached: Option<Vec<_>> =
+            cells(&self.bytes).map(|cell| source.find(run.element_id(*row, *role), &cell)).collect();
         let moved = if cached.is_some() { 0 } else { span(&self.bytes) };
         let pieces = match cached {
             Some(pieces) => pieces,
             None => {
                 let buffers = self.element.read(disk, pool, &self.bytes).map_err(Fault::Io)?;
-                let good = cells(&self.bytes).zip(buffers).filter_map(|(cell, buffer)| Some(Piece::new(run, *row, *role, cell, buffer?.into())));
+                let good = cells(&self.bytes)
+                    .zip(buffers)
+                    .filter_map(|(cell, buffer)| Some(Piece::new(run, *row, *role, cell, buffer?.into())));
                 good.collect()
             }
         };
@@ -127,11 +147,17 @@ impl Read {
         let is_lost = |role: &usize| arrived.iter().all(|(source, _)| source != role);
         let lost: Vec<usize> = mend.wanted.iter().map(|part| part.role).filter(is_lost).collect();
         // Each source's piece is let go as soon as it is used, so parity never piles up beside the data.
-        let mut sources: Vec<_> = arrived.into_iter().map(|(role, pieces)| (role, pieces.into_iter())).collect();
+        let mut sources: Vec<_> =
+            arrived.into_iter().map(|(role, pieces)| (role, pieces.into_iter())).collect();
         for cell in cells(&mend.bytes) {
             let pieces: Vec<_> = sources.iter_mut().map(|(role, pieces)| (*role, pieces.next())).collect();
             let own = |role| intersect(&cell, &(0..run.element_len(role)));
-            let known: Vec<_> = pieces.iter().map(|(role, piece)| (*role, piece.as_ref().map_or(&[][..], |piece| piece.slice(&own(*role))))).collect();
+            let known: Vec<_> = pieces
+                .iter()
+                .map(|(role, piece)| {
+                    (*role, piece.as_ref().map_or(&[][..], |piece| piece.slice(&own(*role))))
+                })
+                .collect();
             for (role, buffer) in derive(run, pool, span(&cell) as usize, &known, &lost) {
                 if !own(role).is_empty() {
                     self.deliver(&[Piece::new(run, *row, role, own(role), buffer.into())]);

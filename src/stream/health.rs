@@ -6,9 +6,9 @@
 //! so that a pulled cable costs a remount and not the volume.
 
 use super::worker::{Effect, Pending, Work};
-use super::Engine;
+use super::{ClipTrack, Engine};
 use crate::disk::{Buffer, DiskId, DiskSet};
-use crate::schedule::{Owner, Seconds};
+use crate::schedule::{Owner, Scheduler, Seconds};
 use crate::units::MIB;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -48,7 +48,11 @@ impl Flags {
 
     fn set(&self, disk: DiskId, on: bool) {
         let bit = DiskSet::default().with(disk).0;
-        if on { self.0.fetch_or(bit, SeqCst) } else { self.0.fetch_and(!bit, SeqCst) };
+        if on {
+            self.0.fetch_or(bit, SeqCst)
+        } else {
+            self.0.fetch_and(!bit, SeqCst)
+        };
     }
 }
 
@@ -118,7 +122,9 @@ impl Health {
         let mut charts = self.charts.lock();
         charts.insert(disk, Chart::default());
         self.untrusted.set(disk, !trusted);
-        [&self.failed, &self.slow, &self.shunned, &self.down].into_iter().for_each(|flags| flags.set(disk, false));
+        [&self.failed, &self.slow, &self.shunned, &self.down]
+            .into_iter()
+            .for_each(|flags| flags.set(disk, false));
     }
 
     /// The place stands empty: for good, or until a disk takes it.
@@ -145,13 +151,20 @@ impl Engine {
         charts.entry(disk).or_default().errors += 1;
         if health.failed().contains(disk) {
         } else if health.untrusted.get().with(disk).len() > health.tolerance {
-            health.set_broken(format!("{disk} has failed ({cause}), and no redundancy is left; mend the disk and mount again"));
+            health.set_broken(format!(
+                "{disk} has failed ({cause}), and no redundancy is left; mend the disk and mount again"
+            ));
         } else {
-            log::error!("{disk} has failed ({cause}); redundancy stands in for it until `reelfs disk replace`");
-            [&health.failed, &health.untrusted, &health.down].into_iter().for_each(|flags| flags.set(disk, true));
+            log::error!(
+                "{disk} has failed ({cause}); redundancy stands in for it until `reelfs disk replace`"
+            );
+            [&health.failed, &health.untrusted, &health.down]
+                .into_iter()
+                .for_each(|flags| flags.set(disk, true));
             health.slow.set(disk, false);
             // What covered for a slow disk is needed for this one now.
-            let excess = (health.untrusted.get().len() + health.slow.get().len()).saturating_sub(health.tolerance);
+            let excess =
+                (health.untrusted.get().len() + health.slow.get().len()).saturating_sub(health.tolerance);
             health.slow.get().iter().take(excess).for_each(|slow| self.stop_avoiding(slow));
             self.route_around(disk);
         }
@@ -194,20 +207,30 @@ impl Engine {
             if let Some(read) = self.slots[disk.index()].reading.lock().take() {
                 scheduler.supersede(disk, read.substitutes(down, outlook));
             }
-            scheduler.reroute(disk, |fetch| match &fetch.work {
-                Work::Read(read) => read.substitutes(down, outlook),
-                Work::Task(_) if down => Vec::new(),
-                Work::Task(_) => vec![fetch],
-            });
+            self.reroute(scheduler, disk, down);
+        });
+    }
+
+    pub(super) fn reroute(&self, scheduler: &mut Scheduler<ClipTrack>, disk: DiskId, is_down: bool) {
+        scheduler.reroute(disk, |fetch| match &fetch.work {
+            Work::Read(read) => read.substitutes(is_down, self.health.outlook()),
+            Work::Task(_) if is_down => Vec::new(),
+            Work::Task(_) => vec![fetch],
         });
     }
 
     /// One look at every disk.
     pub(super) fn watch(&self) {
         let (health, now) = (&self.health, self.now());
-        let disks: Vec<DiskId> = health.charts.lock().keys().copied().filter(|disk| !health.down().contains(*disk)).collect();
-        let running: Vec<_> = self.schedule(|scheduler, now| disks.iter().filter_map(|disk| Some((*disk, scheduler.running(*disk, now)?))).collect());
-        let overdue: Vec<_> = running.iter().filter(|(_, (taken, expected))| *taken > OVERDUE.0 * expected + OVERDUE.1).collect();
+        let disks: Vec<DiskId> =
+            health.charts.lock().keys().copied().filter(|disk| !health.down().contains(*disk)).collect();
+        let running: Vec<_> = self.schedule(|scheduler, now| {
+            disks.iter().filter_map(|disk| Some((*disk, scheduler.running(*disk, now)?))).collect()
+        });
+        let overdue: Vec<_> = running
+            .iter()
+            .filter(|(_, (taken, expected))| *taken > OVERDUE.0 * expected + OVERDUE.1)
+            .collect();
         for &&(disk, (taken, _)) in &overdue {
             let covered = health.untrusted.get().with(disk).len() <= health.tolerance;
             // When many lag at once, the host is to blame, or they are all spinning up.
@@ -217,7 +240,11 @@ impl Engine {
                 health.down.set(disk, true);
                 self.route_around(disk);
             } else if singled_out && (taken > SLOW_FOR_WRITES || self.is_holding_up_reads(disk)) {
-                self.avoid(disk, health.charts.lock().entry(disk).or_default(), &format!("one transfer has taken {taken:.1} s"));
+                self.avoid(
+                    disk,
+                    health.charts.lock().entry(disk).or_default(),
+                    &format!("one transfer has taken {taken:.1} s"),
+                );
             }
         }
         for disk in health.slow.get().iter() {
@@ -229,7 +256,8 @@ impl Engine {
     }
 
     fn is_holding_up_reads(&self, disk: DiskId) -> bool {
-        self.slots[disk.index()].reading.lock().is_some() || self.schedule(|scheduler, _| scheduler.has_bookings_on(disk))
+        self.slots[disk.index()].reading.lock().is_some()
+            || self.schedule(|scheduler, _| scheduler.has_bookings_on(disk))
     }
 
     /// Times a read on a slow disk now and then, and returns its streak.
@@ -246,7 +274,9 @@ impl Engine {
             Some(None) => {}
             Some(Some(outcome)) => {
                 chart.streak = match outcome {
-                    Ok(taken) if taken <= LENIENCE * (model.cost(element) + model.sweep()) + 0.01 => chart.streak.max(0) + 1,
+                    Ok(taken) if taken <= LENIENCE * (model.cost(element) + model.sweep()) + 0.01 => {
+                        chart.streak.max(0) + 1
+                    }
                     Ok(_) => 0,
                     Err(_) => chart.streak.min(0) - 1,
                 };
@@ -259,10 +289,15 @@ impl Engine {
             // On an idle volume only the first trials are made, so that the disks can sleep.
             None if now >= chart.next_trial && (busy || chart.streak != 0 || chart.next_trial == 0.0) => {
                 let position = fastrand::u64(..(size - element) / MIB) * MIB;
-                chart.trial = Some(self.submit(Owner::Background, (disk, position..position + element), Effect::Reads, move |disk| {
-                    let (mut buffer, began) = (Buffer::zeroed(element as usize), Instant::now());
-                    disk.read(position, &mut [&mut buffer]).map(|()| began.elapsed().as_secs_f64())
-                }));
+                chart.trial = Some(self.submit(
+                    Owner::Background,
+                    (disk, position..position + element),
+                    Effect::Reads,
+                    move |disk| {
+                        let (mut buffer, began) = (Buffer::zeroed(element as usize), Instant::now());
+                        disk.read(position, &mut [&mut buffer]).map(|()| began.elapsed().as_secs_f64())
+                    },
+                ));
             }
             None => {}
         }
@@ -272,11 +307,18 @@ impl Engine {
     /// When a disk can no longer carry its bookings, reads around it, or else demotes the newest streams.
     fn shed_load(&self) {
         while let Some(disk) = self.schedule(|scheduler, _| scheduler.overloaded()) {
-            if self.avoid(disk, self.health.charts.lock().entry(disk).or_default(), "it has slowed below what is booked on it") {
+            if self.avoid(
+                disk,
+                self.health.charts.lock().entry(disk).or_default(),
+                "it has slowed below what is booked on it",
+            ) {
                 continue;
             }
             let Some(stream) = self.schedule(|scheduler, _| scheduler.demote_newest(disk)) else { break };
-            log::warn!("stream {} is demoted to slack: {disk} has slowed below what is booked on it", stream.0);
+            log::warn!(
+                "stream {} is demoted to slack: {disk} has slowed below what is booked on it",
+                stream.0
+            );
         }
         while let Some(stream) = self.schedule(|scheduler, _| scheduler.promote_oldest()) {
             log::warn!("stream {} has its reservation back", stream.0);

@@ -100,7 +100,8 @@ impl Engine {
         });
         // Flash answers in a fraction of a millisecond; nothing with an arm does.
         let (engine, rotates) = (self.clone(), model.latency > Duration::from_millis(2));
-        *slot.thread.lock() = Some(spawn(&format!("disk{}", id.0), move || engine.serve(id, &*disk, generation, rotates)));
+        *slot.thread.lock() =
+            Some(spawn(&format!("disk{}", id.0), move || engine.serve(id, &*disk, generation, rotates)));
     }
 
     /// Notes a member whose disk is not there.
@@ -129,7 +130,8 @@ impl Engine {
     /// Ends all streams and lets go of all disks.
     pub fn stop(&self) {
         self.close_all_seats();
-        let attached = (0..MAX_DISKS).map(DiskId::at).filter(|id| self.slots[id.index()].thread.lock().is_some());
+        let attached =
+            (0..MAX_DISKS).map(DiskId::at).filter(|id| self.slots[id.index()].thread.lock().is_some());
         Vec::from_iter(attached).into_iter().for_each(|id| self.detach(id, true));
     }
 
@@ -164,7 +166,11 @@ impl Engine {
     /// A disk's schedule, and the bytes read from it and written to it.
     pub fn disk_load(&self, disk: DiskId) -> (DiskLoad, u64, u64) {
         let slot = &self.slots[disk.index()];
-        (self.schedule(|scheduler, _| scheduler.load(disk)), slot.read.load(Relaxed), slot.written.load(Relaxed))
+        (
+            self.schedule(|scheduler, _| scheduler.load(disk)),
+            slot.read.load(Relaxed),
+            slot.written.load(Relaxed),
+        )
     }
 
     /// Bytes that streams have reserved, and bytes that they may.
@@ -180,10 +186,23 @@ impl Engine {
     fn schedule<R>(&self, event: impl FnOnce(&mut Scheduler<ClipTrack>, Seconds) -> R) -> R {
         let mut scheduler = self.scheduler.lock();
         let outcome = event(&mut scheduler, self.now());
-        let stirred = scheduler.poll_stirred();
+        let stirred = self.stirred(&mut scheduler);
         drop(scheduler);
         self.wake(stirred);
         outcome
+    }
+
+    /// The working disks that have new jobs. A job that was planned just before its disk went down goes elsewhere.
+    fn stirred(&self, scheduler: &mut Scheduler<ClipTrack>) -> DiskSet {
+        let mut working = DiskSet::default();
+        loop {
+            let (stirred, down) = (scheduler.poll_stirred(), self.health.down());
+            working = working.union(stirred.minus(down));
+            if stirred.common(down).is_empty() {
+                return working;
+            }
+            stirred.common(down).iter().for_each(|disk| self.reroute(scheduler, disk, true));
+        }
     }
 
     fn wake(&self, disks: DiskSet) {

@@ -37,12 +37,21 @@ struct Place {
 
 impl Engine {
     /// Opens a file for reading, with a reservation if it has a rate.
-    pub fn open_reader(self: &Arc<Self>, source: Arc<Source>, rate: Option<Rate>, caller: &Caller) -> Result<Reader, Denied> {
+    pub fn open_reader(
+        self: &Arc<Self>,
+        source: Arc<Source>,
+        rate: Option<Rate>,
+        caller: &Caller,
+    ) -> Result<Reader, Denied> {
         let (handle, mut place) = (self.next_handle(), Place::default());
         let viewer = caller.viewer(rate.is_some());
         if let Some(rate) = rate {
             let seats = self.seats.lock();
-            let own: Vec<_> = seats.playing(source.ino, rate).filter(|seat| seat.usage.lock().viewer == viewer).cloned().collect();
+            let own: Vec<_> = seats
+                .playing(source.ino, rate)
+                .filter(|seat| seat.usage.lock().viewer == viewer)
+                .cloned()
+                .collect();
             if let Some(seat) = seats.left_by(viewer, source.ino, rate) {
                 seat.usage.lock().hand_to(handle, viewer, self.now());
                 place.seat = Some(seat);
@@ -53,7 +62,10 @@ impl Engine {
             }
             drop(seats);
             if place.seat.is_none() && place.host.is_none() {
-                place.seat = self.seat_or_wait(&Applicant { handle, viewer, ino: source.ino, rate, wish: Wish::Play(&source) }, caller)?;
+                place.seat = self.seat_or_wait(
+                    &Applicant { handle, viewer, ino: source.ino, rate, wish: Wish::Play(&source) },
+                    caller,
+                )?;
             }
         }
         Ok(Reader { engine: self.clone(), source, handle, viewer, rate, place: place.into() })
@@ -71,7 +83,8 @@ impl Reader {
     /// Announces a read of `range`, which is not empty, and waits out any start that it causes.
     pub fn begin<'a>(&'a self, range: Range<u64>, caller: &'a Caller) -> Result<Reading<'a>, Halt> {
         let seat = self.seat_for(&range);
-        let mut reading = Reading { reader: self, caller, range, seat, seen: 0, stalled: false, errand: None };
+        let mut reading =
+            Reading { reader: self, caller, range, seat, seen: 0, stalled: false, errand: None };
         reading.start()?;
         Ok(reading)
     }
@@ -84,8 +97,15 @@ impl Reader {
         let is_reserved = place.seat.as_ref().is_some_and(|seat| matches!(seat.purpose, Purpose::Play(_)));
         if let Some(rate) = self.rate.filter(|_| !is_reserved && now >= place.ask_at) {
             place.ask_at = now + ASK_EVERY;
-            let applicant = Applicant { handle: self.handle, viewer: self.viewer, ino: self.source.ino, rate, wish: Wish::Play(&self.source) };
-            let taken_over = place.host.as_ref().map(|(seat, _)| seat).filter(|seat| self.take_over(seat)).cloned();
+            let applicant = Applicant {
+                handle: self.handle,
+                viewer: self.viewer,
+                ino: self.source.ino,
+                rate,
+                wish: Wish::Play(&self.source),
+            };
+            let taken_over =
+                place.host.as_ref().map(|(seat, _)| seat).filter(|seat| self.take_over(seat)).cloned();
             if let Some(seat) = taken_over.or_else(|| engine.try_seat(&applicant)) {
                 place.seat.replace(seat).inspect(|old| engine.leave(old, self.handle));
                 place.host = None;
@@ -139,7 +159,9 @@ struct Errand {
 
 impl Reading<'_> {
     fn start(&mut self) -> Result<(), Halt> {
-        let Some((seat, window)) = self.seat.as_ref().and_then(|seat| Some((seat, seat.window()?))) else { return Ok(()) };
+        let Some((seat, window)) = self.seat.as_ref().and_then(|seat| Some((seat, seat.window()?))) else {
+            return Ok(());
+        };
         let (engine, range) = (&self.reader.engine, &self.range);
         self.seen = window.progress().0;
         {
@@ -150,7 +172,8 @@ impl Reading<'_> {
             }
             usage.report_after = 0;
         }
-        let mut start = engine.schedule(|scheduler, now| scheduler.handle_read(seat.stream, range.clone(), now));
+        let mut start =
+            engine.schedule(|scheduler, now| scheduler.handle_read(seat.stream, range.clone(), now));
         loop {
             match start {
                 Start::Playing { report_after } => {
@@ -159,7 +182,9 @@ impl Reading<'_> {
                 }
                 Start::Waiting(until) => {
                     self.caller.go_on()?;
-                    let timeout = until.map_or(POLL, |until| Duration::from_secs_f64((until - engine.now()).max(0.0)).min(POLL));
+                    let timeout = until.map_or(POLL, |until| {
+                        Duration::from_secs_f64((until - engine.now()).max(0.0)).min(POLL)
+                    });
                     window.wait(self.seen, timeout);
                     self.seen = window.progress().0;
                     seat.usage.lock().note_use(0, range.end, engine.now());
@@ -173,9 +198,14 @@ impl Reading<'_> {
     pub fn wait_for(&mut self, missing: &[(Arc<Run>, Range<u64>)]) -> Result<bool, Halt> {
         self.caller.go_on()?;
         let engine = &self.reader.engine;
-        if let Some((seat, window)) = self.seat.as_ref().filter(|_| self.errand.is_none()).and_then(|seat| Some((seat, seat.window()?))) {
+        if let Some((seat, window)) =
+            self.seat.as_ref().filter(|_| self.errand.is_none()).and_then(|seat| Some((seat, seat.window()?)))
+        {
             let (expected, promised) = engine.schedule(|scheduler, now| {
-                (scheduler.expects(seat.stream, missing[0].1.start), scheduler.was_promised(seat.stream, self.range.end, now))
+                (
+                    scheduler.expects(seat.stream, missing[0].1.start),
+                    scheduler.was_promised(seat.stream, self.range.end, now),
+                )
             });
             let changed = window.progress().0 != self.seen;
             if promised && !changed && !std::mem::replace(&mut self.stalled, true) {
@@ -211,13 +241,19 @@ impl Reading<'_> {
     fn send_errand(&mut self) {
         let Reader { engine, source, .. } = self.reader;
         self.errand = None;
-        let Some(memory) = engine.slack_memory.lease_within(span(&self.range), engine.slack_limit() + 8 * MIB) else {
+        let Some(memory) =
+            engine.slack_memory.lease_within(span(&self.range), engine.slack_limit() + 8 * MIB)
+        else {
             return std::thread::sleep(POLL / 10);
         };
-        let asked: Vec<_> = source.map.read().runs(&self.range).map(|(part, run)| (run.clone(), part)).collect();
+        let asked: Vec<_> =
+            source.map.read().runs(&self.range).map(|(part, run)| (run.clone(), part)).collect();
         let (window, outlook) = (source.window(self.range.clone()), engine.health.outlook());
-        let fetches: Vec<_> = asked.iter().flat_map(|(run, part)| fetch::plan(&window, run, part.clone(), outlook)).collect();
-        engine.schedule(|scheduler, _| fetches.into_iter().for_each(|fetch| scheduler.submit(Owner::File(source.ino.0), fetch)));
+        let fetches: Vec<_> =
+            asked.iter().flat_map(|(run, part)| fetch::plan(&window, run, part.clone(), outlook)).collect();
+        engine.schedule(|scheduler, _| {
+            fetches.into_iter().for_each(|fetch| scheduler.submit(Owner::File(source.ino.0), fetch))
+        });
         self.errand = Some(Errand { seen: window.progress(), window, asked, _memory: memory });
     }
 

@@ -176,7 +176,9 @@ impl Seats {
 
     /// The reserved seats on which a clip is played at this rate.
     pub fn playing(&self, ino: Ino, rate: Rate) -> impl Iterator<Item = &Arc<Seat>> {
-        self.all.values().filter(move |seat| seat.ino() == ino && seat.rate == Some(rate) && matches!(seat.purpose, Purpose::Play(_)))
+        self.all.values().filter(move |seat| {
+            seat.ino() == ino && seat.rate == Some(rate) && matches!(seat.purpose, Purpose::Play(_))
+        })
     }
 }
 
@@ -247,8 +249,16 @@ impl Engine {
     }
 
     /// Reserves `rate` for writing rows like `stripe`. With no caller, it takes only what is free now.
-    pub fn open_recorder(self: &Arc<Self>, ino: Ino, stripe: &Stripe, rate: Rate, viewer: Viewer, caller: Option<&Caller>) -> Result<Option<Recorder>, Denied> {
-        let applicant = Applicant { handle: self.next_handle(), viewer, ino, rate, wish: Wish::Record(stripe) };
+    pub fn open_recorder(
+        self: &Arc<Self>,
+        ino: Ino,
+        stripe: &Stripe,
+        rate: Rate,
+        viewer: Viewer,
+        caller: Option<&Caller>,
+    ) -> Result<Option<Recorder>, Denied> {
+        let applicant =
+            Applicant { handle: self.next_handle(), viewer, ino, rate, wish: Wish::Record(stripe) };
         let seat = match caller {
             Some(caller) => self.seat_or_wait(&applicant, caller)?,
             None => self.try_seat(&applicant),
@@ -264,7 +274,9 @@ impl Engine {
     /// Whether a reader would be admitted now.
     pub fn would_admit(&self, source: &Source, rate: Rate) -> Result<(), Refusal> {
         let (footprint, seats) = (footprint(source), self.seats.lock());
-        let yielding = self.select(&seats, |usage| usage.gives_way(&self.settings.manners, self.now()) || usage.closed.is_some());
+        let yielding = self.select(&seats, |usage| {
+            usage.gives_way(&self.settings.manners, self.now()) || usage.closed.is_some()
+        });
         self.schedule(|scheduler, _| scheduler.would_admit(&scheduler.price(&footprint, rate), &yielding))
     }
 
@@ -284,14 +296,17 @@ impl Engine {
     fn select(&self, seats: &Seats, filter: impl Fn(&Usage) -> bool) -> Vec<StreamId> {
         let chosen = seats.all.values().filter(|seat| seat.is_reserved()).filter_map(|seat| {
             let usage = seat.usage.lock();
-            filter(&usage).then(|| ((usage.closed.is_none(), usage.has_streamed(), (usage.last_use * 1e3) as u64), seat.stream))
+            filter(&usage).then(|| {
+                ((usage.closed.is_none(), usage.has_streamed(), (usage.last_use * 1e3) as u64), seat.stream)
+            })
         });
         BTreeSet::from_iter(chosen).into_iter().map(|(_, stream)| stream).collect()
     }
 
     /// Seats the applicant if there is room, or if seats that give way would make it.
     fn admit(&self, seats: &mut Seats, applicant: &Applicant, demand: &Demand) -> Result<Arc<Seat>, Refusal> {
-        let fits = |leaving: &[StreamId]| self.schedule(|scheduler, _| scheduler.would_admit(demand, leaving));
+        let fits =
+            |leaving: &[StreamId]| self.schedule(|scheduler, _| scheduler.would_admit(demand, leaving));
         if let Err(refusal) = fits(&[]) {
             let yielding = self.select(seats, |usage| usage.gives_way(&self.settings.manners, self.now()));
             fits(&yielding).map_err(|_| refusal)?;
@@ -303,13 +318,27 @@ impl Engine {
             Wish::Play(source) => {
                 let window = source.window(0..0);
                 let track = ClipTrack { window: window.clone(), health: self.health.clone() };
-                (self.schedule(|scheduler, _| scheduler.open(track, demand.clone()))?, Purpose::Play(window), source.moves())
+                (
+                    self.schedule(|scheduler, _| scheduler.open(track, demand.clone()))?,
+                    Purpose::Play(window),
+                    source.moves(),
+                )
             }
-            Wish::Record(_) => (self.schedule(|scheduler, now| scheduler.open_recording(demand.clone(), now))?, Purpose::Record, 0),
+            Wish::Record(_) => (
+                self.schedule(|scheduler, now| scheduler.open_recording(demand.clone(), now))?,
+                Purpose::Record,
+                0,
+            ),
         };
         seats.admitted += 1;
         let usage = Usage::new(applicant.handle, applicant.viewer, demand.memory(), moves, self.now());
-        Ok(seats.add(Seat { stream, ino: applicant.ino.0.into(), rate: Some(applicant.rate), purpose, usage: usage.into() }))
+        Ok(seats.add(Seat {
+            stream,
+            ino: applicant.ino.0.into(),
+            rate: Some(applicant.rate),
+            purpose,
+            usage: usage.into(),
+        }))
     }
 
     pub(super) fn try_seat(&self, applicant: &Applicant) -> Option<Arc<Seat>> {
@@ -319,7 +348,11 @@ impl Engine {
     }
 
     /// Admission at `open`. No seat means that the applicant goes on with no reservation.
-    pub(super) fn seat_or_wait(&self, applicant: &Applicant, caller: &Caller) -> Result<Option<Arc<Seat>>, Denied> {
+    pub(super) fn seat_or_wait(
+        &self,
+        applicant: &Applicant,
+        caller: &Caller,
+    ) -> Result<Option<Arc<Seat>>, Denied> {
         let (demand, manners, arrived) = (self.price(applicant), &self.settings.manners, self.now());
         let mut seats = self.seats.lock();
         let outcome = loop {
@@ -331,19 +364,30 @@ impl Engine {
             };
             // Waiting makes sense only for seats that are about to go, or were asked to be waited for.
             let (now, waits) = (self.now(), manners.when_full == WhenFull::Wait);
-            let leaving = self.select(&seats, |usage| waits || usage.gives_way(manners, now) || usage.was_leaving(arrived, now));
+            let leaving = self.select(&seats, |usage| {
+                waits || usage.gives_way(manners, now) || usage.was_leaving(arrived, now)
+            });
             let hopeless = self.schedule(|scheduler, _| scheduler.would_admit(&demand, &leaving)).err();
             let limit = if waits { manners.wait } else { manners.linger + Duration::from_secs(1) };
-            match (hopeless.map_or_else(|| caller.go_on_for(limit), |_| Err(Halt::TimedOut)), refusal.or(hopeless)) {
+            match (
+                hopeless.map_or_else(|| caller.go_on_for(limit), |_| Err(Halt::TimedOut)),
+                refusal.or(hopeless),
+            ) {
                 (Ok(()), _) | (Err(Halt::TimedOut), None) => {}
-                (Err(Halt::TimedOut), Some(_)) if manners.when_full == WhenFull::BestEffort => break Ok(None),
-                (Err(Halt::TimedOut), Some(refusal)) => break Err(self.refuse(&mut seats, applicant, refusal)),
+                (Err(Halt::TimedOut), Some(_)) if manners.when_full == WhenFull::BestEffort => {
+                    break Ok(None);
+                }
+                (Err(Halt::TimedOut), Some(refusal)) => {
+                    break Err(self.refuse(&mut seats, applicant, refusal));
+                }
                 (Err(halt), _) => break Err(halt.into()),
             }
             if waits {
                 seats.waiting.insert(applicant.handle);
             }
-            parking_lot::MutexGuard::unlocked(&mut seats, || std::thread::sleep(Duration::from_millis(if is_first { 10 } else { 100 })));
+            parking_lot::MutexGuard::unlocked(&mut seats, || {
+                std::thread::sleep(Duration::from_millis(if is_first { 10 } else { 100 }))
+            });
         };
         seats.waiting.remove(&applicant.handle);
         outcome
@@ -362,23 +406,40 @@ impl Engine {
             seats.refusals.pop_front();
         }
         let (unix_time, path) = (report::unix_time(), String::new());
-        seats.refusals.push_back((ino, report::Refused { unix_time, path, pid: viewer.pid, process, rate, resource, cause }));
+        seats.refusals.push_back((
+            ino,
+            report::Refused { unix_time, path, pid: viewer.pid, process, rate, resource, cause },
+        ));
         Denied::Full(refusal)
     }
 
     /// A seat that only prefetches, if half of the slack budget has room; writers get the rest.
-    pub(super) fn prefetch_seat(&self, source: &Arc<Source>, handle: u64, viewer: Viewer, rate: Option<Rate>) -> Option<Arc<Seat>> {
+    pub(super) fn prefetch_seat(
+        &self,
+        source: &Arc<Source>,
+        handle: u64,
+        viewer: Viewer,
+        rate: Option<Rate>,
+    ) -> Option<Arc<Seat>> {
         let footprint = footprint(source);
         let needs = |ahead: u64| (ahead + footprint.unit + 3 * MIB).min(footprint.len.unwrap_or(u64::MAX));
         // A whole stripe keeps all its disks busy. Less is still better than none.
         let mut choices = [footprint.stride.max(8 * MIB), footprint.unit, MIB].into_iter();
-        let (ahead, lease) = choices.find_map(|ahead| Some((ahead, self.slack_memory.lease_within(needs(ahead), self.slack_limit() / 2)?)))?;
+        let (ahead, lease) = choices.find_map(|ahead| {
+            Some((ahead, self.slack_memory.lease_within(needs(ahead), self.slack_limit() / 2)?))
+        })?;
         let window = source.window(0..0);
         let track = ClipTrack { window: window.clone(), health: self.health.clone() };
         let mut seats = self.seats.lock();
         let stream = self.schedule(|scheduler, _| scheduler.open_on_slack(track, ahead));
         let usage = Usage::new(handle, viewer, 0, 0, self.now()).into();
-        Some(seats.add(Seat { stream, ino: source.ino.0.into(), rate, purpose: Purpose::Prefetch(window, lease), usage }))
+        Some(seats.add(Seat {
+            stream,
+            ino: source.ino.0.into(),
+            rate,
+            purpose: Purpose::Prefetch(window, lease),
+            usage,
+        }))
     }
 
     /// The handle has closed. Its seat lingers for as long as the viewer may need to come back.
@@ -395,8 +456,10 @@ impl Engine {
         let (len, (since, before)) = (window.source.len(), usage.taken);
         let played_out = usage.position >= len && usage.bytes >= len / 2;
         let mut beside = seats.playing(seat.ino(), rate).filter(|other| other.stream != seat.stream);
-        let was_a_glance = !usage.has_streamed() && beside.any(|other| other.usage.lock().viewer == usage.viewer);
-        if (played_out || was_a_glance || usage.first_use.is_none()) && Arc::strong_count(&usage.guests) == 1 {
+        let was_a_glance =
+            !usage.has_streamed() && beside.any(|other| other.usage.lock().viewer == usage.viewer);
+        if (played_out || was_a_glance || usage.first_use.is_none()) && Arc::strong_count(&usage.guests) == 1
+        {
             drop((usage, beside));
             return self.unseat(&mut seats, seat.stream);
         }
@@ -417,7 +480,9 @@ impl Engine {
 
     pub(super) fn close_all_seats(&self) {
         let mut seats = self.seats.lock();
-        Vec::from_iter(seats.all.keys().copied()).into_iter().for_each(|stream| self.unseat(&mut seats, stream));
+        Vec::from_iter(seats.all.keys().copied())
+            .into_iter()
+            .for_each(|stream| self.unseat(&mut seats, stream));
     }
 
     /// Ends the seats whose time is up, and prices again those whose clips have moved.
@@ -430,7 +495,9 @@ impl Engine {
             let mut seats = self.seats.lock();
             let mut usage = seat.usage.lock();
             let expired = match usage.closed {
-                Some((_, kept_until)) => now > kept_until + REOPEN_GRACE && Arc::strong_count(&usage.guests) == 1,
+                Some((_, kept_until)) => {
+                    now > kept_until + REOPEN_GRACE && Arc::strong_count(&usage.guests) == 1
+                }
                 None => !seat.is_reserved() && now - usage.last_use > PREFETCH_IDLE,
             };
             if expired {
@@ -441,7 +508,9 @@ impl Engine {
             {
                 drop((usage, seats));
                 let footprint = footprint(&window.source);
-                self.schedule(|scheduler, _| scheduler.reprice(seat.stream, scheduler.price(&footprint, rate)));
+                self.schedule(|scheduler, _| {
+                    scheduler.reprice(seat.stream, scheduler.price(&footprint, rate))
+                });
             }
         }
     }
@@ -451,7 +520,13 @@ impl Engine {
         let (all, refusals) = (Vec::from_iter(seats.all.values().cloned()), seats.refusals.clone().into());
         let (admitted, refused, stalls) = (seats.admitted, seats.refused, seats.stalls);
         drop(seats);
-        Census { streams: all.iter().filter_map(|seat| Some((seat.ino(), self.describe(seat)?))).collect(), refusals, admitted, refused, stalls }
+        Census {
+            streams: all.iter().filter_map(|seat| Some((seat.ino(), self.describe(seat)?))).collect(),
+            refusals,
+            admitted,
+            refused,
+            stalls,
+        }
     }
 
     fn describe(&self, seat: &Seat) -> Option<report::StreamStatus> {
@@ -499,7 +574,8 @@ impl Seats {
             let usage = seat.usage.lock();
             let (closed_at, _) = usage.closed?;
             let own = usage.viewer == viewer;
-            (own || usage.viewer.uid == viewer.uid && usage.viewer.name().is_none()).then_some(((own, (closed_at * 1e6) as u64), seat))
+            (own || usage.viewer.uid == viewer.uid && usage.viewer.name().is_none())
+                .then_some(((own, (closed_at * 1e6) as u64), seat))
         });
         lingering.max_by_key(|(rank, _)| *rank).map(|(_, seat)| seat.clone())
     }

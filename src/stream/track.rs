@@ -21,7 +21,11 @@ pub struct Stripe {
 impl Stripe {
     /// The footprint of an endless file laid out like this.
     pub fn footprint(&self) -> Footprint {
-        let visits = self.disks.iter().map(|disk| Visit { offset: 0, disk: *disk, bytes: stored_len(self.shape.element) });
+        let visits = self.disks.iter().map(|disk| Visit {
+            offset: 0,
+            disk: *disk,
+            bytes: stored_len(self.shape.element),
+        });
         Footprint { visits: visits.collect(), stride: self.shape.row, unit: unit(&self.shape), len: None }
     }
 }
@@ -33,8 +37,12 @@ pub fn carrying_capacity(policy: Policy, models: &[DiskModel], shape: Shape, rat
     const MOST: u64 = 100_000;
     let mut scheduler = Scheduler::<ClipTrack>::new(policy);
     models.iter().enumerate().for_each(|(disk, model)| scheduler.set_disk(DiskId::at(disk), *model, 0));
-    let from = |first: usize| Stripe { shape, disks: (0..shape.code.members()).map(|member| DiskId::at((first + member) % models.len())).collect() };
-    let demands: Vec<_> = (0..models.len()).map(|first| scheduler.price(&from(first).footprint(), rate)).collect();
+    let from = |first: usize| Stripe {
+        shape,
+        disks: (0..shape.code.members()).map(|member| DiskId::at((first + member) % models.len())).collect(),
+    };
+    let demands: Vec<_> =
+        (0..models.len()).map(|first| scheduler.price(&from(first).footprint(), rate)).collect();
     (scheduler.room_for(&demands, MOST), demands[0].memory())
 }
 
@@ -56,13 +64,24 @@ pub fn visits(run: &Run, range: Range<u64>) -> Vec<Visit> {
         return run.parts(range).map(visit).collect();
     }
     let rows = run.rows(&range).map(|row| intersect(&run.row_range(row), &range));
-    rows.flat_map(|row| run.members.iter().map(move |area| Visit { offset: row.start, disk: area.disk, bytes: reach(span(&row)) })).collect()
+    rows.flat_map(|row| {
+        run.members.iter().map(move |area| Visit {
+            offset: row.start,
+            disk: area.disk,
+            bytes: reach(span(&row)),
+        })
+    })
+    .collect()
 }
 
 /// What playing the file from any point can ask of the disks.
 pub fn footprint(source: &Source) -> Footprint {
     let (map, growth) = (source.map.read(), source.growth.lock().clone());
-    let shapes: Vec<_> = map.runs(&(0..u64::MAX)).map(|(_, run)| run.shape).chain(growth.as_ref().map(|stripe| stripe.shape)).collect();
+    let shapes: Vec<_> = map
+        .runs(&(0..u64::MAX))
+        .map(|(_, run)| run.shape)
+        .chain(growth.as_ref().map(|stripe| stripe.shape))
+        .collect();
     let stride = shapes.iter().map(|shape| shape.row).max().unwrap_or(0).max(CELL);
     let mut found = Vec::new();
     for (range, run) in map.runs(&(0..u64::MAX)) {
@@ -78,9 +97,12 @@ pub fn footprint(source: &Source) -> Footprint {
     if let Some(stripe) = &growth {
         let beyond = source.len().saturating_add(2 * stride);
         let rows = (0..stride.div_ceil(stripe.shape.row)).map(|row| beyond + row * stripe.shape.row);
-        found.extend(rows.flat_map(|offset| stripe.footprint().visits.into_iter().map(move |visit| Visit { offset, ..visit })));
+        found.extend(rows.flat_map(|offset| {
+            stripe.footprint().visits.into_iter().map(move |visit| Visit { offset, ..visit })
+        }));
     }
-    let len = growth.is_none().then(|| align(&(0..source.len()), BLOCK).end + 2 * BLOCK * map.all().len() as u64);
+    let len =
+        growth.is_none().then(|| align(&(0..source.len()), BLOCK).end + 2 * BLOCK * map.all().len() as u64);
     Footprint { visits: found, stride, unit: shapes.iter().map(unit).max().unwrap_or(0), len }
 }
 
@@ -111,7 +133,12 @@ impl Track for ClipTrack {
 
     fn unit_end(&self, offset: u64) -> u64 {
         let map = self.window.source.map.read();
-        match map.from(offset).first().filter(|extent| extent.range.start <= offset).and_then(|extent| Some((extent, extent.run()?))) {
+        match map
+            .from(offset)
+            .first()
+            .filter(|extent| extent.range.start <= offset)
+            .and_then(|extent| Some((extent, extent.run()?)))
+        {
             Some((extent, run)) => unit_end(run, offset).min(extent.range.end),
             None => (offset + 1).next_multiple_of(CELL),
         }
@@ -122,7 +149,10 @@ impl Track for ClipTrack {
         let mut fetches = Vec::new();
         for (part, run) in map.runs(&range) {
             let planned = fetch::plan(&self.window, run, part.clone(), outlook).into_iter();
-            fetches.extend(planned.map(|fetch| Fetch { needed_at: wanted_at(run, fetch.needed_at, range.start).max(part.start), ..fetch }));
+            fetches.extend(planned.map(|fetch| Fetch {
+                needed_at: wanted_at(run, fetch.needed_at, range.start).max(part.start),
+                ..fetch
+            }));
         }
         fetches
     }

@@ -37,7 +37,12 @@ impl Element {
     }
 
     /// Reads whole blocks: for each cell that `bytes` touch, its part, or `None` if that fails its seal.
-    pub fn read(&self, disk: &dyn Disk, pool: &Arc<Pool>, bytes: &Range<u64>) -> io::Result<Vec<Option<Buffer>>> {
+    pub fn read(
+        &self,
+        disk: &dyn Disk,
+        pool: &Arc<Pool>,
+        bytes: &Range<u64>,
+    ) -> io::Result<Vec<Option<Buffer>>> {
         let mut buffers: Vec<Buffer> = cells(bytes).map(|part| pool.take(span(&part) as usize)).collect();
         let mut seals = Buffer::zeroed(buffers.len() * BLOCK as usize);
         let pairs = buffers.iter_mut().zip(seals.chunks_mut(BLOCK as usize));
@@ -51,9 +56,11 @@ impl Element {
             disk.read(last_seal, alone)?;
         }
         let id = self.run.element_id(self.row, self.role);
-        let checked = cells(bytes).zip(buffers).zip(seals.chunks(BLOCK as usize)).map(|((part, buffer), block)| {
-            seal::verify(block, id, part.start / CELL, part.start % CELL / BLOCK, &buffer).then_some(buffer)
-        });
+        let checked =
+            cells(bytes).zip(buffers).zip(seals.chunks(BLOCK as usize)).map(|((part, buffer), block)| {
+                seal::verify(block, id, part.start / CELL, part.start % CELL / BLOCK, &buffer)
+                    .then_some(buffer)
+            });
         Ok(checked.collect())
     }
 
@@ -62,7 +69,9 @@ impl Element {
         let id = self.run.element_id(self.row, self.role);
         let mut seals = Buffer::zeroed(buffers.len() * BLOCK as usize);
         let mut slices = Vec::new();
-        for ((cell, buffer), block) in cells(&(first_cell * CELL..self.len())).zip(buffers).zip(seals.chunks_mut(BLOCK as usize)) {
+        for ((cell, buffer), block) in
+            cells(&(first_cell * CELL..self.len())).zip(buffers).zip(seals.chunks_mut(BLOCK as usize))
+        {
             let data = &buffer[..span(&cell) as usize];
             seal::write(block, id, cell.start / CELL, data);
             slices.extend([data, block]);
@@ -72,9 +81,22 @@ impl Element {
 }
 
 /// Computes `len` bytes of the `wanted` roles from the same bytes of `known` ones, which may stop short.
-pub fn derive(run: &Run, pool: &Arc<Pool>, len: usize, known: &[(usize, &[u8])], wanted: &[usize]) -> Vec<(usize, Buffer)> {
-    let padded: Vec<_> = known.iter().map(|(_, shard)| (shard.len() < len).then(|| [*shard, &vec![0; len - shard.len()]].concat())).collect();
-    let shards: Vec<_> = known.iter().zip(&padded).map(|((role, shard), padded)| (*role, padded.as_deref().unwrap_or_else(|| &shard[..len]))).collect();
+pub fn derive(
+    run: &Run,
+    pool: &Arc<Pool>,
+    len: usize,
+    known: &[(usize, &[u8])],
+    wanted: &[usize],
+) -> Vec<(usize, Buffer)> {
+    let padded: Vec<_> = known
+        .iter()
+        .map(|(_, shard)| (shard.len() < len).then(|| [*shard, &vec![0; len - shard.len()]].concat()))
+        .collect();
+    let shards: Vec<_> = known
+        .iter()
+        .zip(&padded)
+        .map(|((role, shard), padded)| (*role, padded.as_deref().unwrap_or_else(|| &shard[..len])))
+        .collect();
     let mut derived = Vec::new();
     run.shape.code.derive(&shards, wanted, |role, shard| {
         let mut buffer = pool.take(len);

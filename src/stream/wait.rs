@@ -103,9 +103,22 @@ fn field<'a>(status: &'a str, name: &str) -> Option<&'a str> {
 fn is_signalled(status: &str, heed_handled: bool) -> bool {
     let mask = |name| field(status, name).and_then(|hex| u64::from_str_radix(hex, 16).ok()).unwrap_or(0);
     let set = |signals: &[i32]| signals.iter().fold(0u64, |set, signal| set | 1 << (signal - 1));
-    let harmless = set(&[libc::SIGCHLD, libc::SIGCONT, libc::SIGURG, libc::SIGWINCH, libc::SIGSTOP, libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU]);
+    let harmless = set(&[
+        libc::SIGCHLD,
+        libc::SIGCONT,
+        libc::SIGURG,
+        libc::SIGWINCH,
+        libc::SIGSTOP,
+        libc::SIGTSTP,
+        libc::SIGTTIN,
+        libc::SIGTTOU,
+    ]);
     let pending = (mask("SigPnd") | mask("ShdPnd")) & !mask("SigBlk") & !mask("SigIgn") & !harmless;
-    let heeded = if heed_handled { set(&[libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT, libc::SIGALRM]) } else { 0 };
+    let heeded = if heed_handled {
+        set(&[libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT, libc::SIGALRM])
+    } else {
+        0
+    };
     pending & (!mask("SigCgt") | heeded) != 0
 }
 
@@ -115,10 +128,14 @@ mod tests {
 
     #[test]
     fn only_signals_that_end_the_process_end_a_read() {
-        let status = |pending: u64, caught: u64| format!("SigPnd:\t0\nShdPnd:\t{pending:016x}\nSigBlk:\t0\nSigCgt:\t{caught:016x}\n");
+        let status = |pending: u64, caught: u64| {
+            format!("SigPnd:\t0\nShdPnd:\t{pending:016x}\nSigBlk:\t0\nSigCgt:\t{caught:016x}\n")
+        };
         let (interrupt, kill, child) = (1 << 1, 1 << 8, 1 << 16);
         assert!(is_signalled(&status(kill, 0), false) && is_signalled(&status(interrupt, 0), false));
-        assert!(!is_signalled(&status(child, 0), true) && !is_signalled(&status(interrupt, interrupt), false));
+        assert!(
+            !is_signalled(&status(child, 0), true) && !is_signalled(&status(interrupt, interrupt), false)
+        );
         assert!(is_signalled(&status(interrupt, interrupt), true));
     }
 }

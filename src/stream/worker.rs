@@ -60,7 +60,10 @@ pub fn task<R: Send + 'static>(
         (error, Box::new(deliver))
     });
     let work = Work::Task(Task { effect, action });
-    (Fetch { disk, position: reach.start, bytes: reach.end - reach.start, needed_at: 0, work }, Pending { disk, outcome })
+    (
+        Fetch { disk, position: reach.start, bytes: reach.end - reach.start, needed_at: 0, work },
+        Pending { disk, outcome },
+    )
 }
 
 fn given_up() -> io::Error {
@@ -124,7 +127,9 @@ impl Engine {
             let fetch = match scheduler.poll_disk(id, self.now()) {
                 Step::Run(fetch) => fetch,
                 Step::Idle(until) => {
-                    let timeout = until.map_or(Duration::MAX, |until| Duration::from_secs_f64((until - self.now()).max(0.001)));
+                    let timeout = until.map_or(Duration::MAX, |until| {
+                        Duration::from_secs_f64((until - self.now()).max(0.001))
+                    });
                     slot.wake.wait_for(&mut scheduler, timeout);
                     continue;
                 }
@@ -158,10 +163,13 @@ impl Engine {
                     match (effect, error) {
                         _ if !is_current() => {}
                         (Effect::Reads, error) => self.note_read(id, error.as_ref()),
-                        (Effect::Writes, Some(error)) if !is_host_full(&error) || fetch.bytes == 0 => self.fail(id, &format!("a write failed: {error}")),
+                        (Effect::Writes, Some(error)) if !is_host_full(&error) || fetch.bytes == 0 => {
+                            self.fail(id, &format!("a write failed: {error}"))
+                        }
                         (Effect::Writes | Effect::Provisions, _) => {}
                     }
-                    if effect == Effect::Reads { &slot.read } else { &slot.written }.fetch_add(fetch.bytes, Relaxed);
+                    if effect == Effect::Reads { &slot.read } else { &slot.written }
+                        .fetch_add(fetch.bytes, Relaxed);
                     delivery = Some(deliver);
                     None
                 }
@@ -173,7 +181,7 @@ impl Engine {
                 slot.reading.lock().take();
                 substitutes.into_iter().for_each(|substitutes| scheduler.supersede(id, substitutes));
                 scheduler.handle_done(id, timed, self.now());
-                self.wake(scheduler.poll_stirred());
+                self.wake(self.stirred(&mut scheduler));
             }
             // Only now is the reader woken, so that it finds the scheduler up to date.
             drop(read);
@@ -185,7 +193,11 @@ impl Engine {
             self.note_read(disk, Some(error));
         }
         // If the healer is this far behind, the next read or scrub finds the row again.
-        let _ = self.suspects.0.try_send(Some(Suspect { ino: read.window().source.ino, run: read.element.run.clone(), row: read.element.row }));
+        let _ = self.suspects.0.try_send(Some(Suspect {
+            ino: read.window().source.ino,
+            run: read.element.run.clone(),
+            row: read.element.row,
+        }));
         read.substitutes(true, self.health.outlook())
     }
 }

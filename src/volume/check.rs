@@ -17,28 +17,49 @@ use std::path::PathBuf;
 /// Checks the volume on `paths`, and with `repair` rewrites what can be rebuilt. `progress` hears the
 /// bytes done and the bytes in all.
 pub fn check(paths: &[PathBuf], repair: bool, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
-    check_disks(Opened::from_paths(paths, if repair { Access::Write } else { Access::Read })?, repair, progress)
+    check_disks(
+        Opened::from_paths(paths, if repair { Access::Write } else { Access::Read })?,
+        repair,
+        progress,
+    )
 }
 
-pub(super) fn check_disks(disks: Opened, repair: bool, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
+pub(super) fn check_disks(
+    disks: Opened,
+    repair: bool,
+    progress: &(dyn Fn(u64, u64) + Sync),
+) -> Result<Checked> {
     let assembly = disks.assemble()?;
     let mut loaded = load(&assembly, Salvage::Yes)?;
     let mut report = Checked { problems: assembly.complaints(), ..Checked::default() };
     let rebuilding = assembly.untrusted().iter().filter(|disk| !assembly.absent.contains_key(disk));
-    report.problems.extend(rebuilding.map(|disk| format!("{disk} is not rebuilt yet; mount the volume to go on")));
+    report
+        .problems
+        .extend(rebuilding.map(|disk| format!("{disk} is not rebuilt yet; mount the volume to go on")));
     // Writing without a disk would make it stale, which only `-o degraded` may decide.
-    let absent_is_known = assembly.absent.keys().all(|disk| assembly.config.member(*disk).is_some_and(|member| member.state == crate::catalog::superblock::DiskState::Failed));
+    let absent_is_known = assembly.absent.keys().all(|disk| {
+        assembly
+            .config
+            .member(*disk)
+            .is_some_and(|member| member.state == crate::catalog::superblock::DiskState::Failed)
+    });
     if repair && !absent_is_known {
         report.problems.push("nothing was repaired, because a disk is absent".into());
     }
     let repair = repair && absent_is_known;
     let mut mendable = std::mem::take(&mut loaded.losses);
-    mendable.extend(assembly.scarred.iter().map(|disk| format!("one of the two superblocks of {disk} is damaged")));
-    mendable.extend(damaged_log_copies(&assembly, loaded.log_len).map(|disk| format!("the copy of the metadata on {disk} is damaged")));
+    mendable.extend(
+        assembly.scarred.iter().map(|disk| format!("one of the two superblocks of {disk} is damaged")),
+    );
+    mendable.extend(
+        damaged_log_copies(&assembly, loaded.log_len)
+            .map(|disk| format!("the copy of the metadata on {disk} is damaged")),
+    );
     loaded.needs_checkpoint |= !mendable.is_empty();
     if repair { &mut report.repairs } else { &mut report.problems }.extend(mendable);
 
-    let volume = Volume::start(assembly, loaded, &MountOptions { read_only: !repair, ..MountOptions::default() })?;
+    let volume =
+        Volume::start(assembly, loaded, &MountOptions { read_only: !repair, ..MountOptions::default() })?;
     let outcome = volume.check_rows(repair, &mut report, progress);
     let closed = volume.close();
     outcome.and(closed)?;
@@ -48,13 +69,23 @@ pub(super) fn check_disks(disks: Opened, repair: bool, progress: &(dyn Fn(u64, u
 /// The disks whose copy lacks a frame. After a crash, the last frame may be on some copies only.
 fn damaged_log_copies(assembly: &Assembly, len: u64) -> impl Iterator<Item = DiskId> {
     let place = &assembly.config.log;
-    let readers: Vec<_> = place.copies.iter().filter_map(|copy| Some((copy.disk, Reader::new(&**assembly.disk(copy.disk)?, copy, place)))).collect();
+    let readers: Vec<_> = place
+        .copies
+        .iter()
+        .filter_map(|copy| Some((copy.disk, Reader::new(&**assembly.disk(copy.disk)?, copy, place))))
+        .collect();
     let (mut readers, mut offset, mut damaged) = (readers, 0, crate::disk::DiskSet::default());
     while offset < len {
-        let ends: Vec<_> = readers.iter_mut().map(|(disk, reader)| (*disk, reader.frame_at(offset).map(|(_, next)| next))).collect();
+        let ends: Vec<_> = readers
+            .iter_mut()
+            .map(|(disk, reader)| (*disk, reader.frame_at(offset).map(|(_, next)| next)))
+            .collect();
         let Some(next) = ends.iter().find_map(|(_, next)| *next) else { break };
         if next < len || next <= place.known_len {
-            damaged = ends.iter().filter(|(_, next)| next.is_none()).fold(damaged, |set, (disk, _)| set.with(*disk));
+            damaged = ends
+                .iter()
+                .filter(|(_, next)| next.is_none())
+                .fold(damaged, |set, (disk, _)| set.with(*disk));
         }
         offset = next;
     }
@@ -69,7 +100,12 @@ struct Tally {
 }
 
 impl Volume {
-    fn check_rows(self: &std::sync::Arc<Self>, repair: bool, report: &mut Checked, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<(), Error> {
+    fn check_rows(
+        self: &std::sync::Arc<Self>,
+        repair: bool,
+        report: &mut Checked,
+        progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> Result<(), Error> {
         let mut tally = Tally::default();
         let mut absent = BTreeMap::<Ino, u64>::new();
         for (ino, _, map) in self.catalog.read().files(0) {
@@ -80,15 +116,21 @@ impl Volume {
             }
         }
         let (shared, total) = (Mutex::new(&mut tally), report.bytes);
-        self.walk_rows(if repair { Treatment::Repair } else { Treatment::Verify }, 0, &|| false, &|_| Ok(()), &|ino, bytes, findings| {
-            let mut tally = shared.lock();
-            tally.bytes += bytes;
-            progress(tally.bytes.min(total), total);
-            findings.damaged.iter().for_each(|cell| *tally.cells.entry(*cell).or_default() += 1);
-            if !findings.lost.is_empty() {
-                tally.lost.entry(ino).or_default().extend(findings.lost);
-            }
-        })?;
+        self.walk_rows(
+            if repair { Treatment::Repair } else { Treatment::Verify },
+            0,
+            &|| false,
+            &|_| Ok(()),
+            &|ino, bytes, findings| {
+                let mut tally = shared.lock();
+                tally.bytes += bytes;
+                progress(tally.bytes.min(total), total);
+                findings.damaged.iter().for_each(|cell| *tally.cells.entry(*cell).or_default() += 1);
+                if !findings.lost.is_empty() {
+                    tally.lost.entry(ino).or_default().extend(findings.lost);
+                }
+            },
+        )?;
         for ((disk, repaired), count) in tally.cells {
             let line = format!("{disk} has {count} damaged {}", if count == 1 { "cell" } else { "cells" });
             if repaired { report.repairs.push(line) } else { report.problems.push(line) }
@@ -98,11 +140,16 @@ impl Volume {
         for (ino, ranges) in tally.lost {
             let handle = self.open_file(ino, OpenMode::BULK, &Caller::internal())?;
             for range in ranges {
-                *absent.entry(ino).or_default() += if has_all_disks { handle.salvage(range, &mut |_, _| Ok::<(), Error>(()))? } else { span(&range) };
+                *absent.entry(ino).or_default() += if has_all_disks {
+                    handle.salvage(range, &mut |_, _| Ok::<(), Error>(()))?
+                } else {
+                    span(&range)
+                };
             }
         }
         let damaged = absent.into_iter().filter(|(_, lost_bytes)| *lost_bytes > 0);
-        report.damaged_files = damaged.map(|(ino, lost_bytes)| DamagedFile { path: self.path(ino), lost_bytes }).collect();
+        report.damaged_files =
+            damaged.map(|(ino, lost_bytes)| DamagedFile { path: self.path(ino), lost_bytes }).collect();
         Ok(())
     }
 }

@@ -86,10 +86,19 @@ impl Volume {
             self.chores.threads.lock().push(spawn(name, move || body(&volume)));
         };
         let (catalog, now) = (self.catalog.read(), Instant::now());
-        self.chores.probes.due.lock().extend(catalog.files(0).filter(|(_, inode, _)| inode.attrs.needs_probe).map(|(ino, ..)| (ino, now)));
-        self.chores.tidying.due.lock().extend(catalog.files(0).filter(|(ino, ..)| self.untidy(&catalog, *ino).is_some()).map(|(ino, ..)| (ino, now + TIDY_DELAY)));
+        self.chores.probes.due.lock().extend(
+            catalog.files(0).filter(|(_, inode, _)| inode.attrs.needs_probe).map(|(ino, ..)| (ino, now)),
+        );
+        self.chores.tidying.due.lock().extend(
+            catalog
+                .files(0)
+                .filter(|(ino, ..)| self.untidy(&catalog, *ino).is_some())
+                .map(|(ino, ..)| (ino, now + TIDY_DELAY)),
+        );
         start("probe", |volume| {
-            volume.work_off(&volume.chores.probes, |ino| volume.probe(ino, &Caller::internal(), &|| volume.closing.load(SeqCst)));
+            volume.work_off(&volume.chores.probes, |ino| {
+                volume.probe(ino, &Caller::internal(), &|| volume.closing.load(SeqCst))
+            });
         });
         start("relayout", |volume| volume.work_off(&volume.chores.tidying, |ino| volume.tidy(ino)));
         start("heal", Self::heal_suspects);
@@ -100,18 +109,23 @@ impl Volume {
         let chores = &self.chores;
         [&chores.probes.bell, &chores.tidying.bell, &chores.sweeper].into_iter().for_each(Bell::ring);
         self.engine.nudge_healer();
-        std::mem::take(&mut *chores.threads.lock()).into_iter().for_each(|thread| thread.join().expect("a panic ends the process"));
+        std::mem::take(&mut *chores.threads.lock())
+            .into_iter()
+            .for_each(|thread| thread.join().expect("a panic ends the process"));
     }
 
     pub(super) fn is_being_written(&self, ino: Ino) -> bool {
-        self.find_open(ino).and_then(|file| file.state.lock().writing_since).is_some_and(|since| since.elapsed() < QUIET)
+        self.find_open(ino)
+            .and_then(|file| file.state.lock().writing_since)
+            .is_some_and(|since| since.elapsed() < QUIET)
     }
 
     fn work_off(&self, backlog: &Backlog, work: impl Fn(Ino) -> Result<()>) {
         while !self.closing.load(SeqCst) {
             let now = Instant::now();
             backlog.busy.store(true, SeqCst);
-            let ready: Vec<Ino> = backlog.due.lock().iter().filter(|(_, due)| **due <= now).map(|(ino, _)| *ino).collect();
+            let ready: Vec<Ino> =
+                backlog.due.lock().iter().filter(|(_, due)| **due <= now).map(|(ino, _)| *ino).collect();
             for ino in ready.into_iter().take_while(|_| !self.closing.load(SeqCst)) {
                 backlog.due.lock().remove(&ino);
                 if self.is_being_written(ino) {
@@ -119,8 +133,13 @@ impl Volume {
                     continue;
                 }
                 match work(ino) {
-                    Ok(()) | Err(Error::Name(NameError::NotFound) | Error::Halted(Halt::Interrupted) | Error::ReadOnly) => {}
-                    Err(error) => log::info!("{} is left as it is until the next mount: {error}", self.path(ino)),
+                    Ok(())
+                    | Err(
+                        Error::Name(NameError::NotFound) | Error::Halted(Halt::Interrupted) | Error::ReadOnly,
+                    ) => {}
+                    Err(error) => {
+                        log::info!("{} is left as it is until the next mount: {error}", self.path(ino))
+                    }
                 }
             }
             backlog.busy.store(false, SeqCst);
@@ -135,9 +154,16 @@ impl Volume {
             self.chores.healing.store(true, SeqCst);
             // One bad row is met by many reads.
             let mut seen = BTreeSet::new();
-            for suspect in [first].into_iter().chain(suspects.try_iter()).flatten().take_while(|_| !self.closing.load(SeqCst)) {
+            for suspect in [first]
+                .into_iter()
+                .chain(suspects.try_iter())
+                .flatten()
+                .take_while(|_| !self.closing.load(SeqCst))
+            {
                 if seen.insert((suspect.run.id, suspect.row)) {
-                    self.treat(suspect.ino, &suspect.run, suspect.row, Treatment::Repair).iter().for_each(|findings| self.report(suspect.ino, findings));
+                    self.treat(suspect.ino, &suspect.run, suspect.row, Treatment::Repair)
+                        .iter()
+                        .for_each(|findings| self.report(suspect.ino, findings));
                 }
             }
             // If this fails, so do commits, and they say so.
@@ -153,7 +179,8 @@ impl Volume {
         self.update_config(|config| {
             for (disk, (damaged, repaired)) in std::mem::take(&mut *self.chores.damaged_cells.lock()) {
                 if let Some(member) = config.member_mut(disk) {
-                    (member.damaged, member.repaired) = (member.damaged.saturating_add(damaged), member.repaired.saturating_add(repaired));
+                    (member.damaged, member.repaired) =
+                        (member.damaged.saturating_add(damaged), member.repaired.saturating_add(repaired));
                 }
             }
         })
@@ -171,7 +198,9 @@ impl Volume {
                 continue;
             };
             match self.sweep(task, &config, orders) {
-                Ok(()) | Err(Error::Halted(Halt::Interrupted) | Error::ReadOnly) => _ = chores.sweeper.wait(POLL / 10),
+                Ok(()) | Err(Error::Halted(Halt::Interrupted) | Error::ReadOnly) => {
+                    _ = chores.sweeper.wait(POLL / 10)
+                }
                 Err(error) => {
                     log::error!("{task} cannot go on: {error}");
                     chores.stuck.lock().insert(task, error);
@@ -186,17 +215,43 @@ impl Volume {
         let backlog = |task, backlog: &Backlog| {
             let due = Vec::from_iter(backlog.due.lock().keys().copied());
             let waiting: Vec<Ino> = due.into_iter().filter(|ino| !self.is_being_written(*ino)).collect();
-            let total_bytes = waiting.iter().filter_map(|ino| self.stat(*ino).ok()).map(|stat| stat.allocated).sum();
-            (!waiting.is_empty() || backlog.busy.load(SeqCst)).then_some(Progress { task, done_bytes: 0, total_bytes, seconds_left: None, error: None })
+            let total_bytes =
+                waiting.iter().filter_map(|ino| self.stat(*ino).ok()).map(|stat| stat.allocated).sum();
+            (!waiting.is_empty() || backlog.busy.load(SeqCst)).then_some(Progress {
+                task,
+                done_bytes: 0,
+                total_bytes,
+                seconds_left: None,
+                error: None,
+            })
         };
         let sweeps = wanted_tasks(&self.config.read()).map(|task| {
-            let (meters, error) = (chores.meters.lock(), chores.stuck.lock().get(&task).map(Error::to_string));
-            let Some(Meter { done, total, began }) = meters.get(&task) else { return Progress { task, done_bytes: 0, total_bytes: 0, seconds_left: None, error } };
-            let left = |moved: u64| began.0.elapsed().as_secs_f64() * total.saturating_sub(*done) as f64 / moved as f64;
-            Progress { task, done_bytes: *done.min(total), total_bytes: *total, seconds_left: (*done > began.1).then(|| left(done - began.1)), error }
+            let (meters, error) =
+                (chores.meters.lock(), chores.stuck.lock().get(&task).map(Error::to_string));
+            let Some(Meter { done, total, began }) = meters.get(&task) else {
+                return Progress { task, done_bytes: 0, total_bytes: 0, seconds_left: None, error };
+            };
+            let left = |moved: u64| {
+                began.0.elapsed().as_secs_f64() * total.saturating_sub(*done) as f64 / moved as f64
+            };
+            Progress {
+                task,
+                done_bytes: *done.min(total),
+                total_bytes: *total,
+                seconds_left: (*done > began.1).then(|| left(done - began.1)),
+                error,
+            }
         });
         let sweeps = Vec::from_iter(sweeps);
-        if self.read_only { Vec::new() } else { sweeps.into_iter().chain(backlog(Task::Probe, &chores.probes)).chain(backlog(Task::Relayout, &chores.tidying)).collect() }
+        if self.read_only {
+            Vec::new()
+        } else {
+            sweeps
+                .into_iter()
+                .chain(backlog(Task::Probe, &chores.probes))
+                .chain(backlog(Task::Relayout, &chores.tidying))
+                .collect()
+        }
     }
 
     /// Hurries the background work along, and returns what is left of it. When nothing is, all that

@@ -1,7 +1,9 @@
 //! Makes changes durable: the data first, then the frame that refers to it, and only then is old space reused.
 
 use super::{Bell, Error, Result, Volume};
-use crate::catalog::superblock::{COPY_LEN, Config, DiskState, LogCopy, LogPlace, Member, Superblock, copy_positions};
+use crate::catalog::superblock::{
+    COPY_LEN, Config, DiskState, LogCopy, LogPlace, Member, Superblock, copy_positions,
+};
 use crate::catalog::{Assembly, Catalog, Rows, log as frames};
 use crate::disk::{Buffer, DiskId, DiskSet, is_host_full};
 use crate::layout::{RunId, span, within};
@@ -36,6 +38,8 @@ pub struct Log {
     /// Records that were taken from the catalog and could not be written yet.
     unwritten: Vec<u8>,
     pub needs_checkpoint: bool,
+    /// The most inodes that there have been since the last checkpoint.
+    most_inodes: u64,
     /// Where the next checkpoint goes. It is held in advance, so that a full volume can still delete.
     pub standby: Vec<LogCopy>,
     /// Which superblock copy of each disk is overwritten first.
@@ -62,7 +66,15 @@ impl Journal {
     pub fn new(assembly: &Assembly, len: u64, needs_checkpoint: bool) -> Self {
         let lesser_copy = assembly.present.iter().map(|(disk, (_, copy))| (*disk, *copy)).collect();
         Self {
-            log: Log { len, unwritten: Vec::new(), needs_checkpoint, standby: Vec::new(), lesser_copy }.into(),
+            log: Log {
+                len,
+                unwritten: Vec::new(),
+                needs_checkpoint,
+                most_inodes: 0,
+                standby: Vec::new(),
+                lesser_copy,
+            }
+            .into(),
             unflushed: 0.into(),
             room: 0.into(),
             reclaim: Mutex::default(),
@@ -140,10 +152,15 @@ impl Volume {
             drop(catalog);
             caller.require_patience()?;
             // A commit may free space; a checkpoint drops what is superseded.
-            self.journal.log.lock().needs_checkpoint |= attempt == 1 && self.journal.room.load(SeqCst) < 2 * LARGEST_OPERATION;
+            self.journal.log.lock().needs_checkpoint |=
+                attempt == 1 && self.journal.room.load(SeqCst) < 2 * LARGEST_OPERATION;
             self.commit(caller)?;
         }
-        if self.journal.room.load(SeqCst) < 2 * LARGEST_OPERATION { Err(Error::NoSpace) } else { self.catalog_to_grow(caller) }
+        if self.journal.room.load(SeqCst) < 2 * LARGEST_OPERATION {
+            Err(Error::NoSpace)
+        } else {
+            self.catalog_to_grow(caller)
+        }
     }
 
     /// File bytes that the volume holds when empty, and that can still be written once the deletions so
@@ -163,7 +180,10 @@ impl Volume {
         self.publish(log, |config| {
             config.log.clean = false;
             for (disk, (device, _)) in &assembly.present {
-                config.member_mut(*disk).into_iter().for_each(|member| member.last_seen_as = Member::short_name(&**device));
+                config
+                    .member_mut(*disk)
+                    .into_iter()
+                    .for_each(|member| member.last_seen_as = Member::short_name(&**device));
             }
         })?;
         self.commit_with(log)
@@ -192,15 +212,24 @@ impl Volume {
         let (open, failed) = (self.space.lock().open(), self.engine.health.failed());
         let is_homeless = |copy: &LogCopy| !open.minus(failed).contains(copy.disk);
         let capacity = place.copies.iter().map(LogCopy::capacity).min().unwrap_or(0);
+        let has_grown = capacity > journal_room(&self.config.read());
 
         let mut catalog = self.catalog.write();
         let changes = catalog.take_changes();
         let unflushed = DiskSet(self.journal.unflushed.swap(0, SeqCst));
         self.journal.reclaim.lock().committing.extend(changes.released);
-        self.journal.room.fetch_min(self.journal.room.load(SeqCst).saturating_sub(changes.records.len() as u64), SeqCst);
+        self.journal
+            .room
+            .fetch_min(self.journal.room.load(SeqCst).saturating_sub(changes.records.len() as u64), SeqCst);
         log.unwritten.extend(changes.records);
-        let outgrown = log.unwritten.len() > frames::LARGEST_FRAME || log.len + log.unwritten.len() as u64 + 8 * KIB > capacity;
-        let begins_anew = log.needs_checkpoint || outgrown && !log.unwritten.is_empty() || place.copies.iter().any(is_homeless);
+        let outgrown = log.unwritten.len() > frames::LARGEST_FRAME
+            || log.len + log.unwritten.len() as u64 + 8 * KIB > capacity;
+        // After a great clearing, a checkpoint gives back the room that the log has taken.
+        log.most_inodes = log.most_inodes.max(catalog.inode_count());
+        log.needs_checkpoint |= has_grown && catalog.inode_count() < log.most_inodes / 2;
+        let begins_anew = log.needs_checkpoint
+            || outgrown && !log.unwritten.is_empty()
+            || place.copies.iter().any(is_homeless);
         let (catalog, id) = (RwLockWriteGuard::downgrade(catalog), fastrand::u64(..));
         let checkpoint = begins_anew.then(|| frames::checkpoint(id, &catalog));
         drop(catalog);
@@ -237,18 +266,30 @@ impl Volume {
     }
 
     pub(super) fn flush(&self, disks: DiskSet) -> Result<()> {
-        self.finish(disks.iter().map(|disk| self.engine.submit(Owner::Metadata, (disk, 0..0), Effect::Writes, |disk| disk.flush())).collect())
+        self.finish(
+            disks
+                .iter()
+                .map(|disk| {
+                    self.engine.submit(Owner::Metadata, (disk, 0..0), Effect::Writes, |disk| disk.flush())
+                })
+                .collect(),
+        )
     }
 
     fn write_log(&self, copies: &[LogCopy], offset: u64, bytes: &[u8]) -> Result<()> {
         // In steps that slack can afford, and that keep a large checkpoint from being in memory twice.
         for (step, start) in bytes.chunks(2 * MIB as usize).zip((offset..).step_by(2 * MIB as usize)) {
             let buffer = Arc::new(Buffer::padded(step));
-            let pieces = copies.iter().flat_map(|copy| copy.locate(start..start + step.len() as u64).map(|(position, part)| (copy.disk, position, part)));
+            let pieces = copies.iter().flat_map(|copy| {
+                copy.locate(start..start + step.len() as u64)
+                    .map(|(position, part)| (copy.disk, position, part))
+            });
             let writes = pieces.map(|(disk, position, part)| {
                 let buffer = buffer.clone();
                 let reach = (disk, position..position + span(&part));
-                self.engine.submit(Owner::Metadata, reach, Effect::Writes, move |disk| disk.write(position, &[&buffer[within(&part, start)]]))
+                self.engine.submit(Owner::Metadata, reach, Effect::Writes, move |disk| {
+                    disk.write(position, &[&buffer[within(&part, start)]])
+                })
             });
             self.finish(writes.collect())?;
         }
@@ -277,21 +318,26 @@ impl Volume {
         self.publish(log, |config| config.log = LogPlace { id, copies, known_len: len, clean: false })?;
         let unused = std::mem::replace(&mut log.standby, old);
         unused.into_iter().for_each(|mut copy| self.resize(&mut copy, 0));
-        (log.len, log.needs_checkpoint) = (len, false);
+        (log.len, log.needs_checkpoint, log.most_inodes) = (len, false, 0);
         Ok(())
     }
 
     /// Keeps a standby area, somewhat larger than the log, on as many working disks as should hold a copy.
     fn choose_standby(&self, log: &mut Log) {
         let config = self.config.read().clone();
-        let wanted = config.log.copies.iter().map(LogCopy::capacity).max().unwrap_or(0) + journal_room(&config);
+        let wanted =
+            config.log.copies.iter().map(LogCopy::capacity).max().unwrap_or(0) + journal_room(&config);
         let space = self.space.lock();
         let mut disks: Vec<DiskId> = space.open().minus(self.engine.health.failed()).iter().collect();
         let holds = |copies: &[LogCopy], disk| copies.iter().any(|copy| copy.disk == disk);
-        disks.sort_by_key(|disk| (!holds(&log.standby, *disk), !holds(&config.log.copies, *disk), u64::MAX - space.free_on(*disk)));
+        disks.sort_by_key(|disk| {
+            (!holds(&log.standby, *disk), !holds(&config.log.copies, *disk), u64::MAX - space.free_on(*disk))
+        });
         disks.truncate(log_copies(&config));
         drop(space);
-        log.standby.extract_if(.., |copy| !disks.contains(&copy.disk)).for_each(|mut copy| self.resize(&mut copy, 0));
+        log.standby
+            .extract_if(.., |copy| !disks.contains(&copy.disk))
+            .for_each(|mut copy| self.resize(&mut copy, 0));
         disks.retain(|disk| !holds(&log.standby, *disk));
         log.standby.extend(disks.into_iter().map(|disk| LogCopy { disk, pieces: Vec::new() }));
         log.standby.iter_mut().for_each(|copy| self.resize(copy, wanted));
@@ -307,9 +353,16 @@ impl Volume {
         let before = copy.capacity();
         self.space.lock().resize_log(copy, len);
         let added: Vec<_> = copy.locate(before..copy.capacity()).collect();
-        let provision = move |disk: &dyn crate::disk::Disk| added.iter().try_for_each(|(position, part)| disk.provision(*position, span(part)));
+        let provision = move |disk: &dyn crate::disk::Disk| {
+            added.iter().try_for_each(|(position, part)| disk.provision(*position, span(part)))
+        };
         if copy.capacity() > before {
-            let outcome = self.engine.wait(self.engine.submit(Owner::Metadata, (copy.disk, 0..0), Effect::Provisions, provision));
+            let outcome = self.engine.wait(self.engine.submit(
+                Owner::Metadata,
+                (copy.disk, 0..0),
+                Effect::Provisions,
+                provision,
+            ));
             // With nothing held at all, an unbacked area is better than none: its blocks may exist already.
             if outcome.is_err() && before > 0 {
                 self.space.lock().resize_log(copy, before);
@@ -319,7 +372,11 @@ impl Volume {
 
     fn record_failures(&self, log: &mut Log) -> Result<()> {
         let recorded = self.config.read().disks(|member| member.state != DiskState::Failed);
-        if recorded.minus(self.engine.health.failed()) == recorded { Ok(()) } else { self.publish(log, |_| {}) }
+        if recorded.minus(self.engine.health.failed()) == recorded {
+            Ok(())
+        } else {
+            self.publish(log, |_| {})
+        }
     }
 
     /// Changes the superblocks of all working disks, and notes in them which disks have failed.
@@ -337,13 +394,23 @@ impl Volume {
             for step in 0..2 {
                 let working = config.members().filter(|(disk, _)| !failed.contains(*disk));
                 let writes = working.map(|(disk, member)| {
-                    let position = copy_positions(member.size)[log.lesser_copy.get(&disk).unwrap_or(&0) ^ step];
+                    let position =
+                        copy_positions(member.size)[log.lesser_copy.get(&disk).unwrap_or(&0) ^ step];
                     let buffer = Superblock { disk: member.uuid, config: config.clone() }.encode();
-                    let write = move |disk: &dyn crate::disk::Disk| disk.write(position, &[&buffer]).and_then(|()| disk.flush());
-                    self.engine.submit(Owner::Metadata, (disk, position..position + COPY_LEN), Effect::Writes, write)
+                    let write = move |disk: &dyn crate::disk::Disk| {
+                        disk.write(position, &[&buffer]).and_then(|()| disk.flush())
+                    };
+                    self.engine.submit(
+                        Owner::Metadata,
+                        (disk, position..position + COPY_LEN),
+                        Effect::Writes,
+                        write,
+                    )
                 });
                 // The disks may now disagree about where the log is, so nothing more can be trusted to it.
-                self.finish(writes.collect()).inspect_err(|error| self.engine.health.set_broken(format!("a superblock cannot be written: {error}")))?;
+                self.finish(writes.collect()).inspect_err(|error| {
+                    self.engine.health.set_broken(format!("a superblock cannot be written: {error}"))
+                })?;
                 config.floor = config.epoch;
             }
             if self.engine.health.failed() == failed {

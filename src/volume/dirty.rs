@@ -47,18 +47,31 @@ impl Dirty {
         self.stretches.insert(offset..offset + data.len() as u64);
         while !data.is_empty() {
             let next = self.chunks.range(offset + 1..).next().map_or(u64::MAX, |(start, _)| *start);
-            let before = self.chunks.range(..=offset).next_back().map(|(start, chunk)| (*start, chunk.len as u64));
+            let before =
+                self.chunks.range(..=offset).next_back().map(|(start, chunk)| (*start, chunk.len as u64));
             let touching = before.filter(|(start, len)| offset <= start + len);
-            let start = touching.map(|(start, _)| start).filter(|start| offset < start + SLAB as u64).unwrap_or(offset);
+            let start = touching
+                .map(|(start, _)| start)
+                .filter(|start| offset < start + SLAB as u64)
+                .unwrap_or(offset);
             let (at, old) = ((offset - start) as usize, self.take_chunk(start));
-            let (now, later) = data.split_at(data.len().min(SLAB - at).min((next - offset).try_into().unwrap_or(usize::MAX)));
+            let (now, later) = data
+                .split_at(data.len().min(SLAB - at).min((next - offset).try_into().unwrap_or(usize::MAX)));
             let end = at + now.len();
             let mut chunk = match old {
                 Some(chunk) if end <= chunk.buffer.len() => chunk,
                 old => {
                     // A small file gets a small buffer; whatever follows a full slab will fill one too.
-                    let wanted = if old.is_none() && touching.is_some() { SLAB } else { end.max(4 * old.as_ref().map_or(0, |chunk| chunk.len)) };
-                    let mut buffer = pool.take(if wanted > SLAB / 2 { SLAB } else { wanted.next_multiple_of(BLOCK as usize) });
+                    let wanted = if old.is_none() && touching.is_some() {
+                        SLAB
+                    } else {
+                        end.max(4 * old.as_ref().map_or(0, |chunk| chunk.len))
+                    };
+                    let mut buffer = pool.take(if wanted > SLAB / 2 {
+                        SLAB
+                    } else {
+                        wanted.next_multiple_of(BLOCK as usize)
+                    });
                     let len = old.map_or(0, |old| {
                         buffer[..old.len].copy_from_slice(&old.buffer[..old.len]);
                         old.len
@@ -88,10 +101,17 @@ impl Dirty {
 
     /// Makes sure that no chunk reaches across `offset`.
     fn split_at(&mut self, offset: u64) {
-        let across = self.chunks.range(..offset).next_back().filter(|(start, chunk)| offset < *start + chunk.len as u64);
-        if let Some((start, mut chunk)) = across.map(|(start, _)| *start).and_then(|start| Some((start, self.take_chunk(start)?))) {
+        let across = self
+            .chunks
+            .range(..offset)
+            .next_back()
+            .filter(|(start, chunk)| offset < *start + chunk.len as u64);
+        if let Some((start, mut chunk)) =
+            across.map(|(start, _)| *start).and_then(|start| Some((start, self.take_chunk(start)?)))
+        {
             let kept = (offset - start) as usize;
-            let rest = Chunk { len: chunk.len - kept, buffer: Buffer::padded(&chunk.buffer[kept..chunk.len]) };
+            let rest =
+                Chunk { len: chunk.len - kept, buffer: Buffer::padded(&chunk.buffer[kept..chunk.len]) };
             chunk.len = kept;
             self.put_chunk(start, chunk);
             self.put_chunk(offset, rest);
@@ -104,7 +124,9 @@ impl Dirty {
         self.split_at(range.end);
         self.stretches.remove(range.clone());
         let starts: Vec<u64> = self.chunks.range(range.clone()).map(|(start, _)| *start).collect();
-        let chunks = starts.into_iter().filter_map(|start| self.take_chunk(start).map(|chunk| (start..start + chunk.len as u64, chunk.buffer.into())));
+        let chunks = starts.into_iter().filter_map(|start| {
+            self.take_chunk(start).map(|chunk| (start..start + chunk.len as u64, chunk.buffer.into()))
+        });
         Batch { chunks: chunks.collect(), range }
     }
 

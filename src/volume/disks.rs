@@ -43,10 +43,23 @@ impl Volume {
     /// The member that a user means by a number or a path.
     pub fn find_disk(&self, names: &[String]) -> anyhow::Result<DiskId> {
         let config = self.config.read();
-        let is_meant = |disk: DiskId, member: &Member| names.iter().any(|name| *name == disk.0.to_string() || *name == member.last_seen_as);
-        let known = || Vec::from_iter(config.members().map(|(disk, member)| format!("{} ({})", disk.0, member.last_seen_as))).join(", ");
+        let is_meant = |disk: DiskId, member: &Member| {
+            names.iter().any(|name| *name == disk.0.to_string() || *name == member.last_seen_as)
+        };
+        let known = || {
+            Vec::from_iter(
+                config.members().map(|(disk, member)| format!("{} ({})", disk.0, member.last_seen_as)),
+            )
+            .join(", ")
+        };
         let found = config.members().find(|(disk, member)| is_meant(*disk, member)).map(|(disk, _)| disk);
-        found.ok_or_else(|| anyhow!("{} is no disk of this volume; name one of {}", names.first().map_or("", String::as_str), known()))
+        found.ok_or_else(|| {
+            anyhow!(
+                "{} is no disk of this volume; name one of {}",
+                names.first().map_or("", String::as_str),
+                known()
+            )
+        })
     }
 
     /// Checks a disk that is to join, and works out its model.
@@ -55,26 +68,47 @@ impl Volume {
         let (config, name) = (self.config.read().clone(), new.disk.name());
         require_size(&*new.disk)?;
         // A disk that this volume has given up on may come back without --force.
-        let own = Superblock::read(&*new.disk).ok().map(|found| found.superblock).filter(|found| found.config.uuid == config.uuid);
+        let own = Superblock::read(&*new.disk)
+            .ok()
+            .map(|found| found.superblock)
+            .filter(|found| found.config.uuid == config.uuid);
         match own.map(|own| config.members().find(|(_, member)| member.uuid == own.disk)) {
-            Some(Some((disk, member))) if Some(member.uuid) != returning => bail!("{name} is {disk} of this volume; use `reelfs disk replace` on {disk} to take it back"),
+            Some(Some((disk, member))) if Some(member.uuid) != returning => {
+                bail!("{name} is {disk} of this volume; use `reelfs disk replace` on {disk} to take it back")
+            }
             Some(_) => {}
             None if new.force => {}
             None => require_blank(&*new.disk)?,
         }
-        let measured = || measure(std::slice::from_ref(&new.disk)).remove(0).with_context(|| format!("cannot measure {name}"));
+        let measured = || {
+            measure(std::slice::from_ref(&new.disk))
+                .remove(0)
+                .with_context(|| format!("cannot measure {name}"))
+        };
         let model = new.model.map_or_else(measured, Ok)?;
-        ensure!(model.sweep() < config.round.as_secs_f64() / 2.0, "{name} seeks too slowly for this volume's round of {:?}", config.round);
+        ensure!(
+            model.sweep() < config.round.as_secs_f64() / 2.0,
+            "{name} seeks too slowly for this volume's round of {:?}",
+            config.round
+        );
         Ok(model)
     }
 
     /// Puts a disk in a place. It gets its superblocks first, so that no other disk ever names a blank one.
-    fn install(self: &Arc<Self>, place: Option<DiskId>, new: &NewDisk, model: DiskModel, also: impl FnOnce(&mut Config)) -> anyhow::Result<DiskId> {
+    fn install(
+        self: &Arc<Self>,
+        place: Option<DiskId>,
+        new: &NewDisk,
+        model: DiskModel,
+        also: impl FnOnce(&mut Config),
+    ) -> anyhow::Result<DiskId> {
         let log = &mut *self.journal.log.lock();
         self.commit_with(log)?;
         let mut config = self.config.read().clone();
         let vacant = (0..MAX_DISKS).map(DiskId::at).find(|disk| config.member(*disk).is_none());
-        let id = place.or(vacant).ok_or_else(|| anyhow!("the volume has {MAX_DISKS} disks, which is the most it can have"))?;
+        let id = place
+            .or(vacant)
+            .ok_or_else(|| anyhow!("the volume has {MAX_DISKS} disks, which is the most it can have"))?;
         let old = config.member(id).cloned();
         let state = if old.is_some() { DiskState::Rebuilding { next_inode: 0 } } else { DiskState::Active };
         let member = Member::new(&*new.disk, model, state);
@@ -84,7 +118,8 @@ impl Volume {
         also(&mut config);
         // With the epoch unchanged and a lower floor, it counts for nothing until the others agree.
         let provisional = Config { floor: 0, ..config.clone() };
-        write_superblocks(&*new.disk, &member, &provisional).with_context(|| format!("cannot write to {}", new.disk.name()))?;
+        write_superblocks(&*new.disk, &member, &provisional)
+            .with_context(|| format!("cannot write to {}", new.disk.name()))?;
 
         let catalog = self.catalog.write();
         self.engine.attach(id, new.disk.clone(), model, old.is_none());
@@ -93,7 +128,9 @@ impl Volume {
         log.lesser_copy.insert(id, 0);
         // Its place may be listed as holding a copy of the log, which it does not.
         log.needs_checkpoint = true;
-        self.space.lock().add(id, old.map_or(member.usable().start, |old| old.usable().end)..member.usable().end);
+        self.space
+            .lock()
+            .add(id, old.map_or(member.usable().start, |old| old.usable().end)..member.usable().end);
         self.chores.note_order();
         self.publish(log, |current| *current = config)?;
         self.commit_with(log)?;
@@ -107,16 +144,29 @@ impl Volume {
 
     /// A failed disk is rebuilt on the new one. A working one is emptied onto the others and the new
     /// one, which keeps redundancy whole throughout, unless `rebuild` asks to give up on it at once.
-    pub fn replace_disk(self: &Arc<Self>, old: DiskId, new: &NewDisk, rebuild: bool) -> anyhow::Result<DiskId> {
+    pub fn replace_disk(
+        self: &Arc<Self>,
+        old: DiskId,
+        new: &NewDisk,
+        rebuild: bool,
+    ) -> anyhow::Result<DiskId> {
         // On an idle volume, this is what shows that a disk has died.
         self.order(|_| {})?;
-        let (health, member) = (&self.engine.health, self.config.read().member(old).cloned().context("the disk has left the volume")?);
+        let (health, member) = (
+            &self.engine.health,
+            self.config.read().member(old).cloned().context("the disk has left the volume")?,
+        );
         let out = health.outlook().untrusted;
         if !rebuild && !out.contains(old) {
-            let leave = |config: &mut Config| config.member_mut(old).into_iter().for_each(|member| member.leaving = true);
+            let leave = |config: &mut Config| {
+                config.member_mut(old).into_iter().for_each(|member| member.leaving = true)
+            };
             return self.install(None, new, self.vet(new, None)?, leave);
         }
-        ensure!(out.with(old).len() <= self.redundancy.tolerance(), "there is no redundancy to rebuild {old} from; leave out --rebuild to have its data moved");
+        ensure!(
+            out.with(old).len() <= self.redundancy.tolerance(),
+            "there is no redundancy to rebuild {old} from; leave out --rebuild to have its data moved"
+        );
         ensure!(
             new.disk.size() >= member.size,
             "{} holds {}, and {old} needs {}; take a larger disk, or add this one and remove {old}",
@@ -142,15 +192,32 @@ impl Volume {
     pub fn remove_disk(&self, disk: DiskId, leaving: bool) -> anyhow::Result<()> {
         self.require_writable()?;
         if leaving {
-            let others = self.config.read().disks(|member| !member.leaving).minus(self.engine.health.failed()).without(disk);
+            let others = self
+                .config
+                .read()
+                .disks(|member| !member.leaving)
+                .minus(self.engine.health.failed())
+                .without(disk);
             let needed = self.redundancy.tolerance() + 1;
-            ensure!(others.len() >= needed, "redundancy {} needs {needed} working disks, and {} would be left; add a disk first", self.redundancy, others.len());
+            ensure!(
+                others.len() >= needed,
+                "redundancy {} needs {needed} working disks, and {} would be left; add a disk first",
+                self.redundancy,
+                others.len()
+            );
             let stored: u64 = self.catalog.read().files(0).map(|(_, _, map)| map.read().stored()).sum();
             let mut space = self.space.lock().clone();
             space.set_open(others);
-            ensure!(stored <= space.capacity(), "the other disks hold {}, and {} are stored; add a disk or delete files first", show_size(space.capacity()), show_size(stored));
+            ensure!(
+                stored <= space.capacity(),
+                "the other disks hold {}, and {} are stored; add a disk or delete files first",
+                show_size(space.capacity()),
+                show_size(stored)
+            );
         }
-        Ok(self.order(|config| config.member_mut(disk).into_iter().for_each(|member| member.leaving = leaving))?)
+        Ok(self.order(|config| {
+            config.member_mut(disk).into_iter().for_each(|member| member.leaving = leaving)
+        })?)
     }
 
     /// Takes a leaving disk out of the volume, if nothing is left on it.

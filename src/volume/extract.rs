@@ -24,8 +24,15 @@ pub fn extract(paths: &[PathBuf], only: &Path, to: &Path, progress: &dyn Fn(u64,
     let assembly = Opened::from_paths(paths, Access::Read)?.assemble()?;
     let mut loaded = load(&assembly, Salvage::Yes)?;
     let warnings = [assembly.complaints(), std::mem::take(&mut loaded.losses)].concat();
-    let volume = Volume::start(assembly, loaded, &MountOptions { read_only: true, ..MountOptions::default() })?;
-    let mut copier = Copier { volume: &volume, report: Extracted { warnings, ..Extracted::default() }, first_names: HashMap::new(), total: 0, progress };
+    let volume =
+        Volume::start(assembly, loaded, &MountOptions { read_only: true, ..MountOptions::default() })?;
+    let mut copier = Copier {
+        volume: &volume,
+        report: Extracted { warnings, ..Extracted::default() },
+        first_names: HashMap::new(),
+        total: 0,
+        progress,
+    };
     let outcome = copier.run(only, to);
     let report = copier.report;
     volume.close()?;
@@ -43,14 +50,22 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     fn run(&mut self, only: &Path, to: &Path) -> Result<()> {
-        let mut names = only.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir));
-        let top = names.try_fold(Ino::ROOT, |folder, name| self.volume.lookup(folder, name.as_os_str().as_bytes()).map(|stat| stat.ino));
+        let mut names =
+            only.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir));
+        let top = names.try_fold(Ino::ROOT, |folder, name| {
+            self.volume.lookup(folder, name.as_os_str().as_bytes()).map(|stat| stat.ino)
+        });
         let top = top.with_context(|| format!("{} is not in the volume", show_path(only)))?;
         fs::create_dir_all(to).with_context(|| format!("cannot create {}", show_path(to)))?;
-        ensure!(fs::read_dir(to)?.next().is_none(), "{} is not empty; name a new folder, so that nothing is overwritten", show_path(to));
+        ensure!(
+            fs::read_dir(to)?.next().is_none(),
+            "{} is not empty; name a new folder, so that nothing is overwritten",
+            show_path(to)
+        );
 
         // Each folder comes before what is in it.
-        let mut entries = vec![(self.volume.stat(top)?, only.file_name().map_or(to.into(), |name| to.join(name)))];
+        let mut entries =
+            vec![(self.volume.stat(top)?, only.file_name().map_or(to.into(), |name| to.join(name)))];
         for next in 0.. {
             let Some((stat, path)) = entries.get(next).cloned() else { break };
             let mut inside = Vec::new();
@@ -67,15 +82,23 @@ impl Copier<'_> {
         }
         for (stat, path) in &entries {
             match self.copy(stat, path) {
-                Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(crate::disk::is_host_full) => return Err(error.context(show_path(path))),
+                Err(error)
+                    if error.downcast_ref::<std::io::Error>().is_some_and(crate::disk::is_host_full) =>
+                {
+                    return Err(error.context(show_path(path)));
+                }
                 Err(error) => self.report.skipped.push(format!("{}: {error:#}", show_path(path))),
                 Ok(()) => {}
             }
         }
         // From the inside out, so that filling a folder changes neither its times nor needs its permissions.
-        for (stat, path) in entries.iter().rev().filter(|(_, path)| path != to && path.symlink_metadata().is_ok()) {
+        for (stat, path) in
+            entries.iter().rev().filter(|(_, path)| path != to && path.symlink_metadata().is_ok())
+        {
             if let Err(error) = self.restore_attributes(stat, path) {
-                self.report.warnings.push(format!("{}: its attributes were not all kept: {error}", show_path(path)));
+                self.report
+                    .warnings
+                    .push(format!("{}: its attributes were not all kept: {error}", show_path(path)));
             }
         }
         Ok(nix::unistd::syncfs(File::open(to)?)?)
@@ -89,8 +112,13 @@ impl Copier<'_> {
         match stat.attrs.kind {
             Kind::Folder if stat.ino == Ino::ROOT => return Ok(()),
             Kind::Folder => return Ok(fs::create_dir(path)?),
-            Kind::File => self.copy_content(stat.ino, &File::options().write(true).create_new(true).mode(0o600).open(path)?)?,
-            Kind::Symlink => std::os::unix::fs::symlink(OsStr::from_bytes(&self.volume.target(stat.ino)?), path)?,
+            Kind::File => self.copy_content(
+                stat.ino,
+                &File::options().write(true).create_new(true).mode(0o600).open(path)?,
+            )?,
+            Kind::Symlink => {
+                std::os::unix::fs::symlink(OsStr::from_bytes(&self.volume.target(stat.ino)?), path)?
+            }
             Kind::Fifo => special(SFlag::S_IFIFO, 0)?,
             Kind::Socket => special(SFlag::S_IFSOCK, 0)?,
             Kind::CharDevice(device) => special(SFlag::S_IFCHR, device)?,
@@ -117,7 +145,9 @@ impl Copier<'_> {
                 (self.progress)(self.report.bytes, self.total);
             }
         }
-        self.report.damaged_files.extend((lost_bytes > 0).then(|| DamagedFile { path: self.volume.path(ino), lost_bytes }));
+        self.report
+            .damaged_files
+            .extend((lost_bytes > 0).then(|| DamagedFile { path: self.volume.path(ino), lost_bytes }));
         Ok(())
     }
 
@@ -134,7 +164,8 @@ impl Copier<'_> {
         if attrs.kind != Kind::Symlink {
             fs::set_permissions(path, fs::Permissions::from_mode(attrs.mode.into()))?;
         }
-        let [accessed, modified] = [attrs.accessed, attrs.modified].map(|time| TimeSpec::new(time.seconds(), time.nanoseconds().into()));
+        let [accessed, modified] = [attrs.accessed, attrs.modified]
+            .map(|time| TimeSpec::new(time.seconds(), time.nanoseconds().into()));
         utimensat(AT_FDCWD, path, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
         xattrs
     }
@@ -147,7 +178,11 @@ impl super::Handle {
         let (map, whole) = (self.file.source.map.read(), 0..self.len());
         let untrusted = self.volume.engine.health.outlook().untrusted;
         let mut ranges = rangemap::RangeSet::new();
-        *lost += map.within(&whole).filter(|(_, extent)| extent.backing == crate::catalog::Backing::Absent).map(|(part, _)| crate::layout::span(&part)).sum::<u64>();
+        *lost += map
+            .within(&whole)
+            .filter(|(_, extent)| extent.backing == crate::catalog::Backing::Absent)
+            .map(|(part, _)| crate::layout::span(&part))
+            .sum::<u64>();
         for (range, run) in map.runs(&whole) {
             for part in run.parts(range) {
                 let present = |role| (!untrusted.contains(run.locate(part.row, role).disk)).then_some(0);

@@ -111,7 +111,12 @@ impl Volume {
     pub fn open_file(self: &Arc<Self>, ino: Ino, mode: OpenMode, caller: &Caller) -> Result<Handle> {
         let stated = self.stated_rate(&self.catalog.read(), ino).filter(|_| !mode.bulk);
         let recording = match mode.write {
-            true => self.reserve_for_writing(ino, stated.map(|(rate, _)| rate), caller.viewer(stated.is_some()), Some(caller))?,
+            true => self.reserve_for_writing(
+                ino,
+                stated.map(|(rate, _)| rate),
+                caller.viewer(stated.is_some()),
+                Some(caller),
+            )?,
             false => None,
         };
         // A probed rate belongs to the old content, so it is no reason to reserve for writing.
@@ -129,19 +134,34 @@ impl Volume {
     }
 
     /// Makes a file and opens it. If its folder gives it a rate that does not fit, nothing is made.
-    pub fn create_file(self: &Arc<Self>, folder: Ino, name: Option<&[u8]>, attrs: Attrs, caller: &Caller) -> Result<(Stat, Handle)> {
+    pub fn create_file(
+        self: &Arc<Self>,
+        folder: Ino,
+        name: Option<&[u8]>,
+        attrs: Attrs,
+        caller: &Caller,
+    ) -> Result<(Stat, Handle)> {
         let rate = self.stated_rate(&self.catalog.read(), folder).map(|(rate, _)| rate);
-        let recording = self.reserve_for_writing(folder, rate, caller.viewer(rate.is_some()), Some(caller))?;
+        let recording =
+            self.reserve_for_writing(folder, rate, caller.viewer(rate.is_some()), Some(caller))?;
         let stat = self.make(folder, name, attrs, None, caller)?;
         let mut handle = self.open_file(stat.ino, OpenMode::BULK, caller)?;
         self.begin_writing(&mut handle, recording);
         Ok((stat, handle))
     }
 
-    pub(super) fn reserve_for_writing(&self, ino: Ino, rate: Option<Rate>, viewer: Viewer, caller: Option<&Caller>) -> Result<Option<(Recorder, DiskSet)>> {
+    pub(super) fn reserve_for_writing(
+        &self,
+        ino: Ino,
+        rate: Option<Rate>,
+        viewer: Viewer,
+        caller: Option<&Caller>,
+    ) -> Result<Option<(Recorder, DiskSet)>> {
         self.require_writable()?;
         let is_recorded = self.find_open(ino).is_some_and(|file| file.state.lock().recording.is_some());
-        let Some(rate) = rate.filter(|rate| rate.bits_per_second() > 0 && !is_recorded) else { return Ok(None) };
+        let Some(rate) = rate.filter(|rate| rate.bits_per_second() > 0 && !is_recorded) else {
+            return Ok(None);
+        };
         let layout = self.layout_of(&self.catalog.read(), ino);
         let stripe = self.next_stripe(layout, DiskSet::default()).ok_or(Error::NoSpace)?;
         let recorder = self.engine.open_recorder(ino, &stripe, rate, viewer, caller)?;
@@ -150,7 +170,13 @@ impl Volume {
 
     /// The stripe on which a whole row would go now.
     pub(super) fn next_stripe(&self, layout: Layout, shunned: DiskSet) -> Option<Stripe> {
-        let request = Request { range: 0..u64::MAX / 2, layout, turn: 0, shunned: shunned.union(self.engine.health.shunned()) };
+        let request = Request {
+            range: 0..u64::MAX / 2,
+            layout,
+            turn: 0,
+            shunned: shunned.union(self.engine.health.shunned()),
+            home: DiskSet::default(),
+        };
         self.space.lock().stripe(&request).map(|(shape, disks)| Stripe { shape, disks })
     }
 
@@ -186,7 +212,11 @@ impl Volume {
     pub(super) fn attach_handle(self: &Arc<Self>, ino: Ino) -> Result<Handle> {
         let catalog = self.catalog.read();
         let inode = catalog.get(ino)?;
-        let map = inode.map().ok_or(if inode.folder().is_some() { NameError::IsAFolder } else { NameError::Invalid })?;
+        let map = inode.map().ok_or(if inode.folder().is_some() {
+            NameError::IsAFolder
+        } else {
+            NameError::Invalid
+        })?;
         let mut files = self.files.lock();
         let file = files.entry(ino).or_insert_with(|| {
             Self::hold(inode);
@@ -208,7 +238,11 @@ impl Volume {
                 memory: self.engine.slack_memory.lease(0),
                 promise: self.promised.lease(0),
             };
-            Arc::new(OpenFile { source: Source::new(ino, map.clone(), inode.attrs.size), state: state.into(), landed: Condvar::new() })
+            Arc::new(OpenFile {
+                source: Source::new(ino, map.clone(), inode.attrs.size),
+                state: state.into(),
+                landed: Condvar::new(),
+            })
         });
         file.state.lock().handles += 1;
         Ok(Handle { volume: self.clone(), file: file.clone(), reader: None, writes: false })

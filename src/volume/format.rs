@@ -2,7 +2,10 @@
 
 use super::commit::{log_capacity, log_copies};
 use super::options::MemoryPlan;
-use crate::catalog::superblock::{COPY_LEN, Config, DiskState, LONGEST_LABEL, LogCopy, LogPlace, Member, SMALLEST_DISK, Superblock, copy_positions};
+use crate::catalog::superblock::{
+    COPY_LEN, Config, DiskState, LONGEST_LABEL, LogCopy, LogPlace, Member, SMALLEST_DISK, Superblock,
+    copy_positions,
+};
 use crate::catalog::{Catalog, Space, log};
 use crate::disk::{Access, Buffer, Disk, DiskModel, FileDisk, MAX_DISKS, contents, measure};
 use crate::layout::{Layout, Redundancy, Shape, span, within};
@@ -45,21 +48,32 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    pub fn choose(models: &[DiskModel], smallest_disk: u64, redundancy: Redundancy, layout: Layout, round: Option<Duration>) -> Result<Self> {
+    pub fn choose(
+        models: &[DiskModel],
+        smallest_disk: u64,
+        redundancy: Redundancy,
+        layout: Layout,
+        round: Option<Duration>,
+    ) -> Result<Self> {
         /// Above this, a stream's buffer is not worth the few viewers that a larger element adds.
         const BUFFER_GOAL: u64 = 40 * MIB;
         let most = |figure: fn(&DiskModel) -> f64| models.iter().map(figure).fold(0.0, f64::max);
         // The sweep's seeks take 3% of a round.
         let sweep = most(DiskModel::sweep);
-        let round = round.unwrap_or(Duration::from_millis(100 * ((sweep / 0.03 * 10.0).round() as u64).clamp(1, 100)));
+        let round = round
+            .unwrap_or(Duration::from_millis(100 * ((sweep / 0.03 * 10.0).round() as u64).clamp(1, 100)));
         let shortest = Duration::from_secs_f64((4.0 * sweep).max(0.01));
-        ensure!((shortest..=Duration::from_secs(60)).contains(&round), "a round of {round:?} does not suit these disks; choose between {shortest:.0?} and 60s");
+        ensure!(
+            (shortest..=Duration::from_secs(60)).contains(&round),
+            "a round of {round:?} does not suit these disks; choose between {shortest:.0?} and 60s"
+        );
         // Positioning takes a ninth of a read.
         let ideal = 8.0 * most(|model| model.latency.as_secs_f64() * model.rate.bytes_per_second());
         let mut element = ((ideal / MIB as f64).round() as u64).clamp(1, 8) * MIB;
         element = element.min(1 << (smallest_disk / 32).max(64 * KIB).ilog2());
         loop {
-            let shape = Shape::full(redundancy, layout, models.len(), element).with_context(|| too_few(redundancy, models.len()))?;
+            let shape = Shape::full(redundancy, layout, models.len(), element)
+                .with_context(|| too_few(redundancy, models.len()))?;
             let geometry = Self { element, round, shape };
             if element <= 4 * MIB || geometry.carries(models, 0).1 <= BUFFER_GOAL {
                 return Ok(geometry);
@@ -79,11 +93,20 @@ impl Geometry {
 }
 
 fn too_few(redundancy: Redundancy, disks: usize) -> String {
-    format!("redundancy {redundancy} needs at least {} disks, and there are {disks}; add disks, or choose less redundancy", redundancy.tolerance() + 1)
+    format!(
+        "redundancy {redundancy} needs at least {} disks, and there are {disks}; add disks, or choose less redundancy",
+        redundancy.tolerance() + 1
+    )
 }
 
 pub(super) fn require_size(disk: &dyn Disk) -> Result<()> {
-    ensure!(disk.size() >= SMALLEST_DISK, "{} holds {}, and a disk needs at least {}", disk.name(), show_size(disk.size()), show_size(SMALLEST_DISK));
+    ensure!(
+        disk.size() >= SMALLEST_DISK,
+        "{} holds {}, and a disk needs at least {}",
+        disk.name(),
+        show_size(disk.size()),
+        show_size(SMALLEST_DISK)
+    );
     Ok(())
 }
 
@@ -116,28 +139,53 @@ impl Drop for NewImages {
 
 /// Makes a sparse image that only its owner can read, since it bypasses the permissions inside it.
 pub fn create_image(path: &Path, size: u64) -> Result<()> {
-    ensure!(!path.starts_with("/dev") || path.starts_with("/dev/shm"), "there is no device {}", show_path(path));
-    ensure!(size >= SMALLEST_DISK, "--size {} is too small; a disk needs at least {}", show_size(size), show_size(SMALLEST_DISK));
-    let file = File::options().write(true).create_new(true).mode(0o600).open(path).with_context(|| format!("cannot create {}", show_path(path)))?;
+    ensure!(
+        !path.starts_with("/dev") || path.starts_with("/dev/shm"),
+        "there is no device {}",
+        show_path(path)
+    );
+    ensure!(
+        size >= SMALLEST_DISK,
+        "--size {} is too small; a disk needs at least {}",
+        show_size(size),
+        show_size(SMALLEST_DISK)
+    );
+    let file = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)
+        .with_context(|| format!("cannot create {}", show_path(path)))?;
     let folder = Path::new(".").join(path).parent().map(File::open);
     let made = file.set_len(size).and_then(|()| folder.map_or(Ok(()), |folder| folder?.sync_all()));
-    made.inspect_err(|_| _ = std::fs::remove_file(path)).with_context(|| format!("cannot make {} {} large", show_path(path), show_size(size)))
+    made.inspect_err(|_| _ = std::fs::remove_file(path))
+        .with_context(|| format!("cannot make {} {} large", show_path(path), show_size(size)))
 }
 
 /// Formats the disks at `paths`. Nothing is written unless all of them may be.
 pub fn format(paths: &[PathBuf], options: &FormatOptions) -> Result<Formatted> {
-    ensure!((1..=MAX_DISKS).contains(&paths.len()), "a volume has 1 to {MAX_DISKS} disks, and {} are named", paths.len());
+    ensure!(
+        (1..=MAX_DISKS).contains(&paths.len()),
+        "a volume has 1 to {MAX_DISKS} disks, and {} are named",
+        paths.len()
+    );
     FileDisk::require_distinct(paths)?;
     let (mut made, mut disks) = (NewImages(Vec::new()), Vec::<Arc<dyn Disk>>::new());
     for path in paths {
         let is_empty = path.metadata().is_ok_and(|found| found.is_file() && found.len() == 0);
         match options.size {
-            Some(size) if is_empty => File::options().write(true).open(path).and_then(|file| file.set_len(size)).with_context(|| show_path(path))?,
+            Some(size) if is_empty => File::options()
+                .write(true)
+                .open(path)
+                .and_then(|file| file.set_len(size))
+                .with_context(|| show_path(path))?,
             Some(size) if !path.exists() => {
                 create_image(path, size)?;
                 made.0.push(path.clone());
             }
-            None if !path.exists() => bail!("{} does not exist; pass --size to make an image file", show_path(path)),
+            None if !path.exists() => {
+                bail!("{} does not exist; pass --size to make an image file", show_path(path))
+            }
             _ => {}
         }
         disks.push(Arc::new(FileDisk::open(path, Access::Write)?));
@@ -145,14 +193,22 @@ pub fn format(paths: &[PathBuf], options: &FormatOptions) -> Result<Formatted> {
     let mut report = format_disks(&disks, options)?;
     made.0.clear();
     report.warnings.extend(overcommitted(paths));
-    let resized = disks.iter().filter(|disk| options.size.is_some_and(|size| size.abs_diff(disk.size()) >= MIB));
-    report.warnings.extend(resized.map(|disk| format!("{} existed, and keeps its size of {}", disk.name(), show_size(disk.size()))));
+    let resized =
+        disks.iter().filter(|disk| options.size.is_some_and(|size| size.abs_diff(disk.size()) >= MIB));
+    report
+        .warnings
+        .extend(resized.map(|disk| {
+            format!("{} existed, and keeps its size of {}", disk.name(), show_size(disk.size()))
+        }));
     Ok(report)
 }
 
 /// A warning if sparse images promise more than the filesystem under them has.
 fn overcommitted(paths: &[PathBuf]) -> Option<String> {
-    let images: Vec<_> = paths.iter().filter_map(|path| Some((path, path.metadata().ok().filter(|found| found.is_file())?))).collect();
+    let images: Vec<_> = paths
+        .iter()
+        .filter_map(|path| Some((path, path.metadata().ok().filter(|found| found.is_file())?)))
+        .collect();
     images.iter().find_map(|(path, image)| {
         let beside = images.iter().filter(|(_, other)| other.dev() == image.dev());
         let unbacked: u64 = beside.map(|(_, other)| other.len().saturating_sub(512 * other.blocks())).sum();
@@ -166,22 +222,32 @@ pub(super) fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> 
     let redundancy = options.redundancy.unwrap_or(Redundancy::default_for(disks.len()));
     let label = options.label.clone().unwrap_or("reelfs".into());
     ensure!(disks.len() > redundancy.tolerance(), too_few(redundancy, disks.len()));
-    ensure!(Config::is_valid_label(&label), "the label {label:?} will not do; use 1 to {LONGEST_LABEL} bytes of letters, digits, spaces and . _ - +");
+    ensure!(
+        Config::is_valid_label(&label),
+        "the label {label:?} will not do; use 1 to {LONGEST_LABEL} bytes of letters, digits, spaces and . _ - +"
+    );
     disks.iter().try_for_each(|disk| require_size(&**disk))?;
     disks.iter().filter(|_| !options.force).try_for_each(|disk| require_blank(&**disk))?;
     let smallest = disks.iter().map(|disk| disk.size()).min().unwrap_or(0);
-    let choose = |models: &[DiskModel]| Geometry::choose(models, smallest, redundancy, options.layout, options.round);
+    let choose =
+        |models: &[DiskModel]| Geometry::choose(models, smallest, redundancy, options.layout, options.round);
     let models: Vec<DiskModel> = match options.disk_model {
         Some(model) => vec![model; disks.len()],
         None => {
             // Measuring overwrites data, so what can be refused without it is refused first.
             choose(&vec![DiskModel::INSTANT; disks.len()])?;
             let named = measure(disks).into_iter().zip(disks);
-            named.map(|(model, disk)| model.with_context(|| format!("cannot measure {}", disk.name()))).collect::<Result<_>>()?
+            named
+                .map(|(model, disk)| model.with_context(|| format!("cannot measure {}", disk.name())))
+                .collect::<Result<_>>()?
         }
     };
     let geometry = choose(&models)?;
-    let members = disks.iter().zip(&models).map(|(disk, model)| Some(Member::new(&**disk, *model, DiskState::Active))).collect();
+    let members = disks
+        .iter()
+        .zip(&models)
+        .map(|(disk, model)| Some(Member::new(&**disk, *model, DiskState::Active)))
+        .collect();
     let mut config = Config {
         uuid: uuid::Uuid::new_v4(),
         label,
@@ -198,7 +264,8 @@ pub(super) fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> 
     };
     let space = write_first_log(disks, &mut config)?;
     for (disk, (_, member)) in disks.iter().zip(config.members()) {
-        write_superblocks(&**disk, member, &config).with_context(|| format!("cannot write to {}", disk.name()))?;
+        write_superblocks(&**disk, member, &config)
+            .with_context(|| format!("cannot write to {}", disk.name()))?;
     }
 
     let (streams, buffer_bytes_per_stream) = geometry.carries(&models, u64::MAX);
@@ -210,7 +277,8 @@ pub(super) fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> 
         seek_seconds: model.seek.as_secs_f64(),
         latency_seconds: model.latency.as_secs_f64(),
     };
-    let bare = (redundancy == Redundancy::None && disks.len() > 1).then(|| "with no redundancy, losing any one disk damages every large file".to_owned());
+    let bare = (redundancy == Redundancy::None && disks.len() > 1)
+        .then(|| "with no redundancy, losing any one disk damages every large file".to_owned());
     Ok(Formatted {
         uuid: config.uuid.to_string(),
         label: config.label,
@@ -235,11 +303,18 @@ fn write_first_log(disks: &[Arc<dyn Disk>], config: &mut Config) -> Result<Space
     let checkpoint = Buffer::padded(&log::checkpoint(id, &catalog));
     let mut holders: Vec<_> = config.members().map(|(disk, member)| (u64::MAX - member.size, disk)).collect();
     holders.sort_unstable();
-    let mut copies: Vec<_> = holders.into_iter().take(log_copies(config)).map(|(_, disk)| LogCopy { disk, pieces: Vec::new() }).collect();
+    let mut copies: Vec<_> = holders
+        .into_iter()
+        .take(log_copies(config))
+        .map(|(_, disk)| LogCopy { disk, pieces: Vec::new() })
+        .collect();
     for copy in &mut copies {
         space.resize_log(copy, log_capacity(config, checkpoint.len() as u64));
         let (disk, area) = (&disks[copy.disk.index()], &copy.pieces[0]);
-        let written = disk.provision(area.start, span(area)).and_then(|()| disk.write(area.start, &[&checkpoint])).and_then(|()| disk.flush());
+        let written = disk
+            .provision(area.start, span(area))
+            .and_then(|()| disk.write(area.start, &[&checkpoint]))
+            .and_then(|()| disk.flush());
         written.with_context(|| format!("cannot write to {}", disk.name()))?;
     }
     config.log = LogPlace { id, copies, known_len: checkpoint.len() as u64, clean: true };

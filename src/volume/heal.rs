@@ -43,37 +43,60 @@ impl Volume {
     pub(super) fn treat(&self, ino: Ino, run: &Arc<Run>, row: u64, treatment: Treatment) -> Result<Findings> {
         self.journal.reclaim.lock().pinned.push(run.id);
         let _pin = Pin(self, run);
-        let Some(map) = self.catalog.read().inode(ino).and_then(|inode| inode.map().cloned()) else { return Ok(Findings::default()) };
+        let Some(map) = self.catalog.read().inode(ino).and_then(|inode| inode.map().cloned()) else {
+            return Ok(Findings::default());
+        };
         if !map.read().uses(run.id, &run.row_range(row)) {
             return Ok(Findings::default());
         }
         let _memory = self.lease_for_row(run)?;
         let (code, untrusted) = (run.shape.code, self.engine.health.outlook().untrusted);
-        let elements: Vec<_> = (0..code.members()).map(|role| Element { run: run.clone(), row, role }).collect();
+        let elements: Vec<_> =
+            (0..code.members()).map(|role| Element { run: run.clone(), row, role }).collect();
         let is_target = |element: &Element| matches!(treatment, Treatment::Rebuild(disks) if disks.contains(element.disk()));
         let is_of_interest = |element: &Element| match (treatment, code) {
-            (Treatment::Rebuild(_), Code::Mirror { .. }) => elements.iter().any(|other| is_target(other) && other.role % code.data() == element.role % code.data()),
+            (Treatment::Rebuild(_), Code::Mirror { .. }) => elements
+                .iter()
+                .any(|other| is_target(other) && other.role % code.data() == element.role % code.data()),
             _ => true,
         };
         let is_read = |element: &Element| is_of_interest(element) && !untrusted.contains(element.disk());
-        let reads: Vec<_> = elements.iter().map(|element| is_read(element).then(|| self.start_reading(element, 0..element.len()))).collect();
-        let mut held: Vec<Cells> = elements.iter().zip(reads).map(|(element, read)| self.finish_reading(element, read)).collect();
+        let reads: Vec<_> = elements
+            .iter()
+            .map(|element| is_read(element).then(|| self.start_reading(element, 0..element.len())))
+            .collect();
+        let mut held: Vec<Cells> =
+            elements.iter().zip(reads).map(|(element, read)| self.finish_reading(element, read)).collect();
         self.require_unbroken()?;
 
         let mut findings = Findings::default();
         let mut renewed = vec![Vec::new(); elements.len()];
         for (index, cell) in cells(&(0..run.element_len(0))).enumerate() {
-            let lacking: Vec<usize> = elements.iter().filter(|element| is_of_interest(element) && held[element.role].get(index).is_some_and(Option::is_none)).map(|element| element.role).collect();
-            let rebuilt: Vec<_> = lacking.iter().map(|role| (*role, self.rebuild_cell(run, &held, &cell, *role))).collect();
+            let lacking: Vec<usize> = elements
+                .iter()
+                .filter(|element| {
+                    is_of_interest(element) && held[element.role].get(index).is_some_and(Option::is_none)
+                })
+                .map(|element| element.role)
+                .collect();
+            let rebuilt: Vec<_> =
+                lacking.iter().map(|role| (*role, self.rebuild_cell(run, &held, &cell, *role))).collect();
             for (role, buffer) in rebuilt {
                 let element = &elements[role];
-                let writes = buffer.is_some() && treatment != Treatment::Verify && (is_read(element) || is_target(element));
+                let writes = buffer.is_some()
+                    && treatment != Treatment::Verify
+                    && (is_read(element) || is_target(element));
                 findings.damaged.extend(is_read(element).then_some((element.disk(), writes)));
                 renewed[role].extend(writes.then_some(index));
                 if buffer.is_none() && role < code.data() {
                     let first = run.offset_of(row, role);
                     let offsets = first + cell.start..first + cell.end.min(element.len());
-                    findings.lost.extend(map.read().runs(&offsets).filter(|(_, found)| found.id == run.id).map(|(part, _)| part));
+                    findings.lost.extend(
+                        map.read()
+                            .runs(&offsets)
+                            .filter(|(_, found)| found.id == run.id)
+                            .map(|(part, _)| part),
+                    );
                 }
                 held[role][index] = buffer;
             }
@@ -81,10 +104,17 @@ impl Volume {
         let mut writes = Vec::new();
         for (element, indices) in elements.iter().zip(&renewed) {
             for stretch in indices.chunk_by(|a, b| a + 1 == *b) {
-                let buffers: Vec<_> = stretch.iter().filter_map(|index| held[element.role][*index].clone()).collect();
+                let buffers: Vec<_> =
+                    stretch.iter().filter_map(|index| held[element.role][*index].clone()).collect();
                 let (element, first) = (element.clone(), stretch[0] as u64);
-                let reach = element.reach(&(first * CELL..element.len().min((first + buffers.len() as u64) * CELL)));
-                writes.push(self.engine.submit(Owner::Background, (element.disk(), reach), Effect::Writes, move |disk| element.write(disk, first, &buffers)));
+                let reach =
+                    element.reach(&(first * CELL..element.len().min((first + buffers.len() as u64) * CELL)));
+                writes.push(self.engine.submit(
+                    Owner::Background,
+                    (element.disk(), reach),
+                    Effect::Writes,
+                    move |disk| element.write(disk, first, &buffers),
+                ));
             }
         }
         drop(held);
@@ -113,8 +143,10 @@ impl Volume {
     }
 
     fn start_reading(&self, element: &Element, bytes: Range<u64>) -> Pending<Vec<Option<Buffer>>> {
-        let (place, element, pool) = ((element.disk(), element.reach(&bytes)), element.clone(), self.engine.pool.clone());
-        self.engine.submit(Owner::Background, place, Effect::Reads, move |disk| element.read(disk, &pool, &bytes))
+        let (place, element, pool) =
+            ((element.disk(), element.reach(&bytes)), element.clone(), self.engine.pool.clone());
+        self.engine
+            .submit(Owner::Background, place, Effect::Reads, move |disk| element.read(disk, &pool, &bytes))
     }
 
     fn finish_reading(&self, element: &Element, read: Option<Pending<Vec<Option<Buffer>>>>) -> Cells {
@@ -123,18 +155,24 @@ impl Volume {
             None => each.map(|_| None).collect(),
             Some(Ok(buffers)) => buffers.into_iter().map(|buffer| buffer.map(Arc::new)).collect(),
             // One bad sector fails the whole transfer, so the cells are tried one by one.
-            Some(Err(_)) => each.map(|cell| self.engine.wait(self.start_reading(element, cell)).ok()?.pop()?.map(Arc::new)).collect(),
+            Some(Err(_)) => each
+                .map(|cell| self.engine.wait(self.start_reading(element, cell)).ok()?.pop()?.map(Arc::new))
+                .collect(),
         }
     }
 
     fn rebuild_cell(&self, run: &Run, held: &[Cells], cell: &Range<u64>, lost: usize) -> Option<Arc<Buffer>> {
         let shard = |role: usize| match held[role].get((cell.start / CELL) as usize) {
-            Some(buffer) => Some(&buffer.as_ref()?[..span(&intersect(cell, &(0..run.element_len(role)))) as usize]),
+            Some(buffer) => {
+                Some(&buffer.as_ref()?[..span(&intersect(cell, &(0..run.element_len(role)))) as usize])
+            }
             None => Some(&[][..]),
         };
         let sources = run.shape.code.sources(lost, |role| shard(role).map(|_| 0))?;
         let known: Vec<_> = sources.into_iter().filter_map(|role| Some((role, shard(role)?))).collect();
-        derive(run, &self.engine.pool, span(cell) as usize, &known, &[lost]).pop().map(|(_, buffer)| buffer.into())
+        derive(run, &self.engine.pool, span(cell) as usize, &known, &[lost])
+            .pop()
+            .map(|(_, buffer)| buffer.into())
     }
 
     /// Counts and logs what a treatment of a mounted volume found.
@@ -145,7 +183,14 @@ impl Volume {
             *count = (count.0 + 1, count.1 + u64::from(*repaired));
         }
         drop(cells);
-        for disk in findings.damaged.iter().filter(|(_, repaired)| *repaired).map(|(disk, _)| *disk).collect::<DiskSet>().iter() {
+        for disk in findings
+            .damaged
+            .iter()
+            .filter(|(_, repaired)| *repaired)
+            .map(|(disk, _)| *disk)
+            .collect::<DiskSet>()
+            .iter()
+        {
             log::warn!("{disk} held damaged data of {}, which was rebuilt and written again", self.path(ino));
         }
         findings.lost.iter().for_each(|range| self.note_lost(ino, range));
@@ -157,7 +202,11 @@ impl Volume {
         let mut files = self.chores.damaged_files.lock();
         if files.len() < MOST_LISTED && files.insert(ino) {
             drop(files);
-            log::error!("{} cannot be read at byte {}, and redundancy cannot rebuild it", self.path(ino), range.start);
+            log::error!(
+                "{} cannot be read at byte {}, and redundancy cannot rebuild it",
+                self.path(ino),
+                range.start
+            );
         }
     }
 }

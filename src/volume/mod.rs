@@ -117,7 +117,11 @@ pub struct Opened {
 impl Opened {
     /// A disk that is gone or dead may be done without. One that is in use means a second mount.
     pub fn from_paths(paths: &[PathBuf], access: Access) -> anyhow::Result<Self> {
-        ensure!(paths.len() <= 2 * MAX_DISKS, "{} disks are named, and a volume has at most {MAX_DISKS}", paths.len());
+        ensure!(
+            paths.len() <= 2 * MAX_DISKS,
+            "{} disks are named, and a volume has at most {MAX_DISKS}",
+            paths.len()
+        );
         FileDisk::require_distinct(paths)?;
         let mut opened = Self { disks: Vec::new(), unopened: Vec::new() };
         for path in paths {
@@ -149,14 +153,22 @@ impl Volume {
         let remedy = match () {
             _ if assembly.absent.is_empty() => "name only the disks of the volume",
             _ if is_covered => "attach it, or mount with -o degraded and run `reelfs disk replace`",
-            _ => "attach it; redundancy does not cover this, so -o degraded,ro or `reelfs extract` gets only what is on the other disks",
+            _ => {
+                "attach it; redundancy does not cover this, so -o degraded,ro or `reelfs extract` gets only what is on the other disks"
+            }
         };
         if !complaints.is_empty() && !(options.degraded && (is_covered || options.read_only)) {
             bail!("{}\n{remedy}", complaints.join("\n"));
         }
         complaints.iter().for_each(|complaint| log::warn!("{complaint}"));
-        assembly.former.iter().for_each(|name| log::warn!("{name} is no longer part of the volume, and is left alone"));
-        assembly.scarred.iter().for_each(|disk| log::warn!("one of the two superblocks of {disk} is damaged"));
+        assembly
+            .former
+            .iter()
+            .for_each(|name| log::warn!("{name} is no longer part of the volume, and is left alone"));
+        assembly
+            .scarred
+            .iter()
+            .for_each(|disk| log::warn!("one of the two superblocks of {disk} is damaged"));
         let loaded = load(&assembly, Salvage::No)?;
         let volume = Self::start(assembly, loaded, options)?;
         if !options.read_only {
@@ -170,7 +182,10 @@ impl Volume {
         let config = &assembly.config;
         let models: Vec<_> = config.members().map(|(_, member)| member.model).collect();
         let shape = Shape::full(config.redundancy, Layout::Horizontal, models.len(), config.element);
-        let memory = MemoryPlan::new(options.memory, config.element * shape.map_or(1, |shape| shape.code.members() as u64))?;
+        let memory = MemoryPlan::new(
+            options.memory,
+            config.element * shape.map_or(1, |shape| shape.code.members() as u64),
+        )?;
         let engine = Engine::new(Settings {
             policy: Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams),
             element: config.element,
@@ -180,7 +195,9 @@ impl Volume {
         });
         for (id, member) in config.members() {
             match assembly.disk(id) {
-                Some(disk) => engine.attach(id, disk.clone(), member.model, member.state == DiskState::Active),
+                Some(disk) => {
+                    engine.attach(id, disk.clone(), member.model, member.state == DiskState::Active)
+                }
                 None => engine.attach_missing(id, member.model, member.size),
             }
         }
@@ -214,7 +231,10 @@ impl Volume {
         if !options.read_only {
             if let Err(error) = volume.begin_session(&assembly) {
                 volume.stop();
-                bail!("cannot write to the disks: {}", volume.engine.health.broken().map_or(error.to_string(), str::to_owned));
+                bail!(
+                    "cannot write to the disks: {}",
+                    volume.engine.health.broken().map_or(error.to_string(), str::to_owned)
+                );
             }
             volume.run("writeback", Self::write_back);
             volume.run("commit", Self::commit_now_and_then);
@@ -232,7 +252,8 @@ impl Volume {
         self.closing.store(true, SeqCst);
         self.stop_chores();
         // What can be stored is, even if some file cannot be.
-        let outcome = if self.read_only { Ok(()) } else { self.sync_all(&Caller::internal()).and(self.end_session()) };
+        let outcome =
+            if self.read_only { Ok(()) } else { self.sync_all(&Caller::internal()).and(self.end_session()) };
         self.stop();
         outcome
     }
@@ -262,13 +283,21 @@ impl Volume {
     }
 
     fn require_unbroken(&self) -> Result<()> {
-        if self.engine.health.broken().is_some() || self.stopped.load(SeqCst) { Err(Error::Broken) } else { Ok(()) }
+        if self.engine.health.broken().is_some() || self.stopped.load(SeqCst) {
+            Err(Error::Broken)
+        } else {
+            Ok(())
+        }
     }
 
     /// New rows keep off failed disks, so that they are fully protected, unless too few others are left.
     fn choose_open_disks(&self) {
         let staying = self.config.read().disks(|member| !member.leaving);
         let working: DiskSet = staying.minus(self.engine.health.failed());
-        self.space.lock().set_open(if working.len() > self.redundancy.tolerance() { working } else { staying });
+        self.space.lock().set_open(if working.len() > self.redundancy.tolerance() {
+            working
+        } else {
+            staying
+        });
     }
 }

@@ -36,14 +36,22 @@ impl Volume {
     }
 
     pub fn forget(&self, ino: Ino, holds: u64) {
-        let let_go = |inode: &Inode| inode.holds.fetch_update(SeqCst, SeqCst, |held| Some(held.saturating_sub(holds))).is_ok_and(|held| held <= holds);
+        let let_go = |inode: &Inode| {
+            inode
+                .holds
+                .fetch_update(SeqCst, SeqCst, |held| Some(held.saturating_sub(holds)))
+                .is_ok_and(|held| held <= holds)
+        };
         if self.catalog.read().inode(ino).is_some_and(|inode| let_go(inode) && inode.links == 0) {
             Self::drop_if_unused(&mut self.catalog.write(), ino);
         }
     }
 
     fn drop_if_unused(catalog: &mut Catalog, ino: Ino) {
-        if catalog.inode(ino).is_some_and(|inode| ino != Ino::ROOT && inode.links == 0 && inode.holds.load(SeqCst) == 0) {
+        if catalog
+            .inode(ino)
+            .is_some_and(|inode| ino != Ino::ROOT && inode.links == 0 && inode.holds.load(SeqCst) == 0)
+        {
             catalog.record(Record::Drop { ino });
         }
     }
@@ -57,7 +65,8 @@ impl Volume {
         let mut stat = Stat { ino, attrs: inode.attrs, links: inode.links, allocated: 0 };
         match &inode.body {
             Body::Folder(folder) => {
-                stat.links = if ino == Ino::ROOT || inode.links > 0 { folder.subfolders.saturating_add(2) } else { 0 };
+                stat.links =
+                    if ino == Ino::ROOT || inode.links > 0 { folder.subfolders.saturating_add(2) } else { 0 };
                 stat.attrs.size = BLOCK;
             }
             Body::File { map, .. } => {
@@ -66,7 +75,10 @@ impl Volume {
                     state.overlay(&mut stat.attrs);
                     stat.attrs.size = file.source.len();
                     let (unstored, map) = (state.unstored(&(0..u64::MAX)), map.read());
-                    let new = |range| crate::layout::span(range) - map.within(range).map(|(part, _)| crate::layout::span(&part)).sum::<u64>();
+                    let new = |range| {
+                        crate::layout::span(range)
+                            - map.within(range).map(|(part, _)| crate::layout::span(&part)).sum::<u64>()
+                    };
                     stat.allocated = unstored.iter().map(new).sum();
                 }
                 let map = map.read();
@@ -88,10 +100,19 @@ impl Volume {
     }
 
     /// Calls `each` with the entries after `cookie` until it returns false. It must not call the volume.
-    pub fn list(&self, folder: Ino, cookie: u64, mut each: impl FnMut(u64, &[u8], Ino, Kind) -> bool) -> Result<()> {
+    pub fn list(
+        &self,
+        folder: Ino,
+        cookie: u64,
+        mut each: impl FnMut(u64, &[u8], Ino, Kind) -> bool,
+    ) -> Result<()> {
         let catalog = self.catalog.read();
-        let dots = [(1, &b"."[..], folder), (2, b"..", catalog.get(folder)?.parent)].into_iter().filter(|entry| entry.0 > cookie);
-        for (cookie, name, ino) in dots.chain(catalog.folder(folder)?.after(cookie).map(|(cookie, name, ino)| (cookie, &name[..], ino))) {
+        let dots = [(1, &b"."[..], folder), (2, b"..", catalog.get(folder)?.parent)]
+            .into_iter()
+            .filter(|entry| entry.0 > cookie);
+        for (cookie, name, ino) in dots
+            .chain(catalog.folder(folder)?.after(cookie).map(|(cookie, name, ino)| (cookie, &name[..], ino)))
+        {
             if !each(cookie, name, ino, catalog.inode(ino).map_or(Kind::Folder, |inode| inode.attrs.kind)) {
                 break;
             }
@@ -100,7 +121,14 @@ impl Volume {
     }
 
     /// Makes an inode of any kind; `target` is for a symlink.
-    pub fn make(&self, folder: Ino, name: Option<&[u8]>, mut attrs: Attrs, target: Option<&[u8]>, caller: &Caller) -> Result<Stat> {
+    pub fn make(
+        &self,
+        folder: Ino,
+        name: Option<&[u8]>,
+        mut attrs: Attrs,
+        target: Option<&[u8]>,
+        caller: &Caller,
+    ) -> Result<Stat> {
         attrs.size = target.map_or(0, <[u8]>::len) as u64;
         if attrs.size > LONGEST_TARGET as u64 {
             return Err(NameError::TooLong.into());

@@ -66,8 +66,12 @@ impl MountOptions {
             ("linger", Some(time)) => self.manners.linger = parse_duration(time)?,
             ("memory", Some(size)) => self.memory = Some(parse_size(size)?),
             ("log", Some(path)) => self.log = Some(path.into()),
-            ("log_level", Some(level)) => self.log_level = level.parse().map_err(|_| anyhow!("write error, warn, info or debug"))?,
-            ("wait" | "pause" | "idle" | "linger" | "memory" | "log" | "log_level", None) => bail!("it needs a value after ="),
+            ("log_level", Some(level)) => {
+                self.log_level = level.parse().map_err(|_| anyhow!("write error, warn, info or debug"))?
+            }
+            ("wait" | "pause" | "idle" | "linger" | "memory" | "log" | "log_level", None) => {
+                bail!("it needs a value after =")
+            }
             (name @ ("ro" | "rw"), None) => self.read_only = name == "ro",
             (name @ ("allow_other" | "owner_only"), None) => self.allow_other = Some(name == "allow_other"),
             (name @ ("dev" | "nodev"), None) => self.devices = name == "dev",
@@ -98,7 +102,12 @@ impl MemoryPlan {
         let least_slack = row + row / 2 + 4 * MIB;
         let least = overhead + least_slack;
         let budget = budget.unwrap_or_else(|| (available_memory() / 3).max(least));
-        ensure!(budget >= least, "-o memory={} is too little: this volume needs {} before any stream", show_size(budget), show_size(least.next_multiple_of(MIB)));
+        ensure!(
+            budget >= least,
+            "-o memory={} is too little: this volume needs {} before any stream",
+            show_size(budget),
+            show_size(least.next_multiple_of(MIB))
+        );
         let slack = (budget / 4).min(GIB).max(least_slack);
         Ok(Self { budget, streams: (budget - slack).saturating_sub(overhead), slack })
     }
@@ -113,8 +122,13 @@ fn available_memory() -> u64 {
         [_, "memory", group] => Some((format!("/sys/fs/cgroup/memory{group}"), "memory.limit_in_bytes")),
         _ => None,
     });
-    let read = |folder: &Path, file| std::fs::read_to_string(folder.join(file)).ok()?.trim().parse::<u64>().ok();
-    limits.filter_map(|(group, file)| Path::new(&group).ancestors().filter_map(|folder| read(folder, file)).min()).fold(machine, u64::min)
+    let read =
+        |folder: &Path, file| std::fs::read_to_string(folder.join(file)).ok()?.trim().parse::<u64>().ok();
+    limits
+        .filter_map(|(group, file)| {
+            Path::new(&group).ancestors().filter_map(|folder| read(folder, file)).min()
+        })
+        .fold(machine, u64::min)
 }
 
 #[cfg(test)]

@@ -30,7 +30,11 @@ impl media::Source for Content<'_> {
 
     fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
         IS_PARSING.set(false);
-        let data = if (self.stop)() { Err(Halt::TimedOut.into()) } else { self.handle.read(offset, buf.len(), self.caller) };
+        let data = if (self.stop)() {
+            Err(Halt::TimedOut.into())
+        } else {
+            self.handle.read(offset, buf.len(), self.caller)
+        };
         IS_PARSING.set(true);
         let data = data.and_then(|data| if data.len() == buf.len() { Ok(data) } else { Err(Error::PastEnd) });
         buf.copy_from_slice(&data.map_err(io::Error::other)?);
@@ -90,9 +94,13 @@ impl Volume {
         let content = Content { handle: &handle, len, caller, stop };
         let found = if len < SMALLEST_CLIP { Err(ProbeError::Unknown) } else { probe_contained(&content) };
         let clip = match found {
-            Ok(media::Probed { container, duration, mean, rate, basis }) => {
-                Some(Clip { container: container.into(), duration, mean, rate, indexed: basis == Basis::Index })
-            }
+            Ok(media::Probed { container, duration, mean, rate, basis }) => Some(Clip {
+                container: container.into(),
+                duration,
+                mean,
+                rate,
+                indexed: basis == Basis::Index,
+            }),
             Err(ProbeError::Io(error)) => match error.downcast::<Error>() {
                 Ok(Error::Unreadable) | Err(_) => None,
                 Ok(error) => return Err(error),

@@ -47,15 +47,23 @@ impl OpenFile {
             }
             for (stored, run) in map.runs(&gap) {
                 for part in run.parts(stored) {
-                    let (element, first) = (run.element_id(part.row, part.role), run.offset_of(part.row, part.role));
+                    let (element, first) =
+                        (run.element_id(part.row, part.role), run.offset_of(part.row, part.role));
                     for mut bytes in cells(&part.bytes) {
                         // Pieces of one cell that were fetched apart may have to be put together.
-                        while let Some(piece) = self.source.find(element, &(bytes.start..bytes.start + 1)).filter(|_| !bytes.is_empty()) {
+                        while let Some(piece) = self
+                            .source
+                            .find(element, &(bytes.start..bytes.start + 1))
+                            .filter(|_| !bytes.is_empty())
+                        {
                             let end = bytes.end.min(piece.bytes.end);
                             found.push((first + bytes.start..first + end, piece));
                             bytes.start = end;
                         }
-                        missing.extend((!bytes.is_empty()).then(|| (run.clone(), first + bytes.start..first + bytes.end)));
+                        missing.extend(
+                            (!bytes.is_empty())
+                                .then(|| (run.clone(), first + bytes.start..first + bytes.end)),
+                        );
                     }
                 }
             }
@@ -63,7 +71,9 @@ impl OpenFile {
         drop(map);
         match &found[..] {
             _ if !missing.is_empty() => Lookup::Missing(missing),
-            [(all, piece)] if all == range => Lookup::Ready(Data::Shared(piece.clone(), within(range, piece.offset))),
+            [(all, piece)] if all == range => {
+                Lookup::Ready(Data::Shared(piece.clone(), within(range, piece.offset)))
+            }
             _ => Lookup::Ready(Data::Gathered(gather(&state, range, &found))),
         }
     }
@@ -111,7 +121,11 @@ impl Handle {
     }
 
     /// Hands `keep` every part of `range` that can be read, in order. Returns the bytes that cannot.
-    pub(super) fn salvage<E: From<Error>>(&self, range: Range<u64>, keep: &mut impl FnMut(u64, &[u8]) -> Result<(), E>) -> Result<u64, E> {
+    pub(super) fn salvage<E: From<Error>>(
+        &self,
+        range: Range<u64>,
+        keep: &mut impl FnMut(u64, &[u8]) -> Result<(), E>,
+    ) -> Result<u64, E> {
         match self.read(range.start, span(&range) as usize, &Caller::internal()) {
             Ok(data) => keep(range.start, &data).map(|()| 0),
             Err(Error::Unreadable) if span(&range) > BLOCK => {
@@ -132,11 +146,21 @@ impl Handle {
         }
         let unstored = state.unstored(&(offset..len));
         let next_data = |from: u64| {
-            let stored = map.from(from).iter().find(|extent| extent.backing != Backing::Reserved).map(|extent| extent.range.clone());
-            stored.into_iter().chain(unstored.overlapping(&(from..u64::MAX)).next().cloned()).min_by_key(|range| range.start)
+            let stored = map
+                .from(from)
+                .iter()
+                .find(|extent| extent.backing != Backing::Reserved)
+                .map(|extent| extent.range.clone());
+            stored
+                .into_iter()
+                .chain(unstored.overlapping(&(from..u64::MAX)).next().cloned())
+                .min_by_key(|range| range.start)
         };
         if data {
-            return next_data(offset).map(|range| range.start.max(offset)).filter(|found| *found < len).ok_or(Error::PastEnd);
+            return next_data(offset)
+                .map(|range| range.start.max(offset))
+                .filter(|found| *found < len)
+                .ok_or(Error::PastEnd);
         }
         let mut hole = offset;
         while let Some(range) = next_data(hole).filter(|range| range.start <= hole) {

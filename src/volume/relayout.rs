@@ -32,7 +32,10 @@ pub fn in_pieces(map: &ExtentMap, row: u64) -> RangeSet<u64> {
             true => last.end - range.end <= TOLERATED_WASTE.max(span(&last) / 2),
             false => range.end == last.end && !run.shape.is_tail,
         };
-        if range.start > first.start && (range.start > stretch.start || range.start - first.start > TOLERATED_WASTE.max(span(&first) / 2)) {
+        if range.start > first.start
+            && (range.start > stretch.start
+                || range.start - first.start > TOLERATED_WASTE.max(span(&first) / 2))
+        {
             ragged.insert(intersect(&first, stretch));
         }
         if !ends_well {
@@ -40,8 +43,13 @@ pub fn in_pieces(map: &ExtentMap, row: u64) -> RangeSet<u64> {
         }
     }
     // A region that is not whole rows would leave a short row in the middle, so the rest must move up.
-    let to_the_end = |region: &Range<u64>| region.start..stretches.get(&(region.end - 1)).map_or(region.end, |stretch| stretch.end);
-    ragged.iter().map(|region| if span(region).is_multiple_of(row) { region.clone() } else { to_the_end(region) }).collect()
+    let to_the_end = |region: &Range<u64>| {
+        region.start..stretches.get(&(region.end - 1)).map_or(region.end, |stretch| stretch.end)
+    };
+    ragged
+        .iter()
+        .map(|region| if span(region).is_multiple_of(row) { region.clone() } else { to_the_end(region) })
+        .collect()
 }
 
 impl Volume {
@@ -80,7 +88,13 @@ impl Volume {
     }
 
     /// Moves `ranges` to new rows. What cannot be read stays where it is, and is an error at the end.
-    pub(super) fn rewrite(self: &Arc<Self>, ino: Ino, ranges: &RangeSet<u64>, layout: Layout, progress: &dyn Fn(u64)) -> Result<()> {
+    pub(super) fn rewrite(
+        self: &Arc<Self>,
+        ino: Ino,
+        ranges: &RangeSet<u64>,
+        layout: Layout,
+        progress: &dyn Fn(u64),
+    ) -> Result<()> {
         let caller = Caller::internal;
         let handle = self.open_file(ino, OpenMode::BULK, &caller())?;
         self.aim(&handle.file, &mut handle.file.state.lock(), layout);
@@ -124,10 +138,17 @@ impl Volume {
         let mut state = file.state.lock();
         let after = backing();
         for (range, run) in &before {
-            let same = after.iter().skip(after.partition_point(|(later, _)| later.end <= range.start)).take_while(|(later, _)| later.start < range.end);
+            let same = after
+                .iter()
+                .skip(after.partition_point(|(later, _)| later.end <= range.start))
+                .take_while(|(later, _)| later.start < range.end);
             moving.extend(same.filter(|(_, later)| later == run).map(|(later, _)| intersect(range, later)));
         }
-        newer.into_iter().chain(state.unstored(row)).chain(copy.stretches().gaps(row)).for_each(|range| moving.remove(range));
+        newer
+            .into_iter()
+            .chain(state.unstored(row))
+            .chain(copy.stretches().gaps(row))
+            .for_each(|range| moving.remove(range));
         for range in moving {
             self.launch(file, &mut state, copy.cut(range));
         }

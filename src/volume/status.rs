@@ -16,9 +16,11 @@ impl Volume {
     }
 
     pub fn status(&self) -> Status {
-        let (config, census, health) = (self.config.read().clone(), self.engine.census(), &self.engine.health);
+        let (config, census, health) =
+            (self.config.read().clone(), self.engine.census(), &self.engine.health);
         let disks: Vec<_> = config.members().map(|(disk, member)| self.disk_status(disk, member)).collect();
-        let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) = (self.capacity(), self.engine.reserved_memory());
+        let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) =
+            (self.capacity(), self.engine.reserved_memory());
         let damaged = Vec::from_iter(self.chores.damaged_files.lock().iter().copied());
         Status {
             uuid: config.uuid.to_string(),
@@ -37,16 +39,33 @@ impl Volume {
             capacity_bytes,
             available_bytes,
             load: self.load(),
-            memory: Memory { budget_bytes: self.memory.budget, reservable_bytes, reserved_bytes, slack_bytes: self.engine.slack_memory.total() },
+            memory: Memory {
+                budget_bytes: self.memory.budget,
+                reservable_bytes,
+                reserved_bytes,
+                slack_bytes: self.engine.slack_memory.total(),
+            },
             late_rounds: disks.iter().map(|disk| disk.late_rounds).sum(),
             disks,
-            streams: census.streams.into_iter().map(|(ino, stream)| crate::report::StreamStatus { path: self.path(ino), ..stream }).collect(),
+            streams: census
+                .streams
+                .into_iter()
+                .map(|(ino, stream)| crate::report::StreamStatus { path: self.path(ino), ..stream })
+                .collect(),
             admitted: census.admitted,
             refused: census.refused,
-            refusals: census.refusals.into_iter().map(|(ino, refusal)| crate::report::Refused { path: self.path(ino), ..refusal }).collect(),
+            refusals: census
+                .refusals
+                .into_iter()
+                .map(|(ino, refusal)| crate::report::Refused { path: self.path(ino), ..refusal })
+                .collect(),
             stalls: census.stalls,
             tasks: self.tasks(),
-            damaged_files: damaged.into_iter().filter(|ino| self.stat(*ino).is_ok_and(|stat| stat.links > 0)).map(|ino| self.path(ino)).collect(),
+            damaged_files: damaged
+                .into_iter()
+                .filter(|ino| self.stat(*ino).is_ok_and(|stat| stat.links > 0))
+                .map(|ino| self.path(ino))
+                .collect(),
             events: Vec::new(),
         }
     }
@@ -88,12 +107,15 @@ impl Volume {
         let (handle, caller) = (self.attach_handle(ino)?, Caller::internal());
         self.probe_for(ino, &caller)?;
         let rate = self.playing_rate(ino, &caller)?;
-        let refusal = rate.and_then(|rate| self.engine.would_admit(&handle.file.source, rate).err()).map(|refusal| refusal.to_string());
+        let refusal = rate
+            .and_then(|rate| self.engine.would_admit(&handle.file.source, rate).err())
+            .map(|refusal| refusal.to_string());
         let path = self.path(ino);
         let catalog = self.catalog.read();
         let (stat, clip) = (self.stat_in(&catalog, ino)?, catalog.get(ino)?.clip());
         let map = handle.file.source.map.read();
-        let disks = map.runs(&(0..u64::MAX)).fold(DiskSet::default(), |disks, (_, run)| disks.union(run.disks()));
+        let disks =
+            map.runs(&(0..u64::MAX)).fold(DiskSet::default(), |disks, (_, run)| disks.union(run.disks()));
         Ok(Info {
             path,
             size_bytes: stat.attrs.size,

@@ -9,7 +9,7 @@ use super::{Error, Result, Volume};
 use crate::catalog::superblock::{Config, DiskState};
 use crate::catalog::{ExtentMap, Ino, NameError};
 use crate::disk::DiskSet;
-use crate::layout::Run;
+use crate::layout::{Layout, Run};
 use crate::report::Task;
 use crate::stream::Halt;
 use parking_lot::Mutex;
@@ -45,10 +45,14 @@ fn rebuilding(config: &Config) -> DiskSet {
 /// The rows of a file that a treatment concerns, each with the bytes that it counts for.
 fn rows_for(map: &ExtentMap, treatment: Treatment) -> impl Iterator<Item = (Arc<Run>, u64, u64)> + use<> {
     let weight = move |run: &Run| match treatment {
-        Treatment::Rebuild(disks) => (run.disks().len() - run.disks().minus(disks).len()) as u64 * run.element_len(0),
+        Treatment::Rebuild(disks) => run.disks().common(disks).len() as u64 * run.element_len(0),
         _ => run.shape.row,
     };
-    let runs = map.rows().into_iter().map(move |(run, rows)| (weight(&run), run, rows)).filter(|(weight, ..)| *weight > 0);
+    let runs = map
+        .rows()
+        .into_iter()
+        .map(move |(run, rows)| (weight(&run), run, rows))
+        .filter(|(weight, ..)| *weight > 0);
     runs.flat_map(|(weight, run, rows)| rows.map(move |row| (run.clone(), row, weight)))
 }
 
@@ -57,25 +61,55 @@ impl Volume {
     pub(super) fn sweep(self: &Arc<Self>, task: Task, config: &Config, orders: u64) -> Result<()> {
         let is_overtaken = || self.closing.load(SeqCst) || self.chores.orders.load(SeqCst) != orders;
         // An order that came meanwhile may have set the place back, and must not be overwritten.
-        let save = |change: &dyn Fn(&mut Config)| self.update_config(|config| if self.chores.orders.load(SeqCst) == orders { change(config) });
+        let save = |change: &dyn Fn(&mut Config)| {
+            self.update_config(|config| {
+                if self.chores.orders.load(SeqCst) == orders {
+                    change(config)
+                }
+            })
+        };
         match task {
             Task::Rebuild => {
                 let disks = rebuilding(config);
-                let places = config.members().filter_map(|(_, member)| if let DiskState::Rebuilding { next_inode } = member.state { Some(next_inode) } else { None });
-                let set = |state| save(&|config| disks.iter().for_each(|disk| {
-                    config.member_mut(disk).filter(|member| member.state != DiskState::Failed).into_iter().for_each(|member| member.state = state);
-                }));
-                let is_moot = || is_overtaken() || disks.minus(self.engine.health.failed()) != disks;
-                self.treat_all(task, Treatment::Rebuild(disks), places.min().unwrap_or(0), &is_moot, &|next_inode| set(DiskState::Rebuilding { next_inode }))?;
+                let places = config.members().filter_map(|(_, member)| {
+                    if let DiskState::Rebuilding { next_inode } = member.state {
+                        Some(next_inode)
+                    } else {
+                        None
+                    }
+                });
+                let set = |state| {
+                    save(&|config| {
+                        disks.iter().for_each(|disk| {
+                            config
+                                .member_mut(disk)
+                                .filter(|member| member.state != DiskState::Failed)
+                                .into_iter()
+                                .for_each(|member| member.state = state);
+                        })
+                    })
+                };
+                let is_moot = || is_overtaken() || !disks.common(self.engine.health.failed()).is_empty();
+                self.treat_all(
+                    task,
+                    Treatment::Rebuild(disks),
+                    places.min().unwrap_or(0),
+                    &is_moot,
+                    &|next_inode| set(DiskState::Rebuilding { next_inode }),
+                )?;
                 set(DiskState::Active)?;
-                for disk in disks.minus(self.config.read().disks(|member| member.state != DiskState::Active)).iter() {
+                for disk in
+                    disks.minus(self.config.read().disks(|member| member.state != DiskState::Active)).iter()
+                {
                     self.engine.trust(disk);
                     log::warn!("{disk} is rebuilt");
                 }
             }
             Task::Scrub => {
                 let from = config.scrub_next_inode.unwrap_or(0);
-                self.treat_all(task, Treatment::Repair, from, &is_overtaken, &|next| save(&|config| config.scrub_next_inode = Some(next)))?;
+                self.treat_all(task, Treatment::Repair, from, &is_overtaken, &|next| {
+                    save(&|config| config.scrub_next_inode = Some(next))
+                })?;
                 // Writing the metadata afresh mends whatever has rotted in it.
                 self.journal.log.lock().needs_checkpoint = true;
                 self.save_damage_counts()?;
@@ -83,12 +117,24 @@ impl Volume {
             }
             Task::Drain => {
                 let leaving = config.disks(|member| member.leaving);
-                self.move_all(task, 0, &|run| run.disks().minus(leaving) != run.disks(), &is_overtaken, &|_| Ok(()))?;
+                self.move_all(
+                    task,
+                    0,
+                    &|run, _| !run.disks().common(leaving).is_empty(),
+                    &is_overtaken,
+                    &|_| Ok(()),
+                )?;
                 leaving.iter().try_for_each(|disk| self.dismiss(disk))?;
             }
             _ => {
                 let from = config.rebalance_next_inode.unwrap_or(0);
-                match self.move_all(task, from, &|run| self.could_lie_better(run), &is_overtaken, &|next| save(&|config| config.rebalance_next_inode = Some(next))) {
+                match self.move_all(
+                    task,
+                    from,
+                    &|run, layout| self.could_lie_better(run, layout),
+                    &is_overtaken,
+                    &|next| save(&|config| config.rebalance_next_inode = Some(next)),
+                ) {
                     Ok(()) | Err(Error::Unreadable) => save(&|config| config.rebalance_next_inode = None)?,
                     Err(error) => return Err(error),
                 }
@@ -97,8 +143,15 @@ impl Volume {
         Ok(())
     }
 
-    fn treat_all(&self, task: Task, treatment: Treatment, from: u64, stop: &(dyn Fn() -> bool + Sync), save: &dyn Fn(u64) -> Result<()>) -> Result<()> {
-        let weight = |map: &ExtentMap| rows_for(map, treatment).map(|(.., weight)| weight).sum();
+    fn treat_all(
+        &self,
+        task: Task,
+        treatment: Treatment,
+        from: u64,
+        stop: &(dyn Fn() -> bool + Sync),
+        save: &dyn Fn(u64) -> Result<()>,
+    ) -> Result<()> {
+        let weight = |map: &ExtentMap, _| rows_for(map, treatment).map(|(.., weight)| weight).sum();
         self.begin_progress(task, from, &weight);
         self.walk_rows(treatment, from, stop, save, &|ino, weight, findings| {
             self.report(ino, &findings);
@@ -106,11 +159,16 @@ impl Volume {
         })
     }
 
-    fn begin_progress(&self, task: Task, from: u64, weight: &dyn Fn(&ExtentMap) -> u64) {
-        let maps: Vec<_> = self.catalog.read().files(0).map(|(ino, _, map)| (ino, map.clone())).collect();
+    fn begin_progress(&self, task: Task, from: u64, weight: &dyn Fn(&ExtentMap, Layout) -> u64) {
+        let maps: Vec<_> = self
+            .catalog
+            .read()
+            .files(0)
+            .map(|(ino, inode, map)| (ino, inode.attrs.layout, map.clone()))
+            .collect();
         let (mut done, mut total) = (0, 0);
-        for (ino, map) in maps {
-            let bytes = weight(&map.read());
+        for (ino, layout, map) in maps {
+            let bytes = weight(&map.read(), layout);
             (done, total) = (done + if ino.0 < from { bytes } else { 0 }, total + bytes);
         }
         self.chores.begin(task, done, total);
@@ -161,20 +219,40 @@ impl Volume {
     }
 
     /// Writes again the runs that `picks`, in the files numbered `from` and up.
-    fn move_all(self: &Arc<Self>, task: Task, mut from: u64, picks: &dyn Fn(&Run) -> bool, stop: &dyn Fn() -> bool, save: &dyn Fn(u64) -> Result<()>) -> Result<()> {
+    fn move_all(
+        self: &Arc<Self>,
+        task: Task,
+        mut from: u64,
+        picks: &dyn Fn(&Run, Layout) -> bool,
+        stop: &dyn Fn() -> bool,
+        save: &dyn Fn(u64) -> Result<()>,
+    ) -> Result<()> {
         self.sync_all(&crate::stream::Caller::internal())?;
         self.release_plots();
-        self.begin_progress(task, from, &|map| stored(map, picks).iter().map(crate::layout::span).sum());
+        self.begin_progress(task, from, &|map, layout| {
+            stored(map, |run| picks(run, layout)).iter().map(crate::layout::span).sum()
+        });
         let (end, mut saved, mut outcome) = (self.catalog.read().next_ino(), Instant::now(), Ok(()));
         loop {
-            let next = self.catalog.read().files(from).next().map(|(ino, inode, map)| (ino, inode.attrs.layout, map.clone()));
+            let next = self
+                .catalog
+                .read()
+                .files(from)
+                .next()
+                .map(|(ino, inode, map)| (ino, inode.attrs.layout, map.clone()));
             let Some((ino, layout, map)) = next.filter(|(ino, ..)| *ino < end) else { return outcome };
-            let ranges = stored(&map.read(), picks);
+            let ranges = stored(&map.read(), |run| picks(run, layout));
             if stop() || saved.elapsed() > SAVE_EVERY {
                 save(ino.0)?;
                 saved = Instant::now();
             }
-            match if stop() { Err(Halt::Interrupted.into()) } else if ranges.is_empty() { Ok(()) } else { self.rewrite(ino, &ranges, layout, &|bytes| self.chores.advance(task, bytes)) } {
+            match if stop() {
+                Err(Halt::Interrupted.into())
+            } else if ranges.is_empty() {
+                Ok(())
+            } else {
+                self.rewrite(ino, &ranges, layout, &|bytes| self.chores.advance(task, bytes))
+            } {
                 Ok(()) | Err(Error::Name(NameError::NotFound)) => {}
                 Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
                 Err(error) => return Err(error),
@@ -184,11 +262,12 @@ impl Volume {
     }
 
     /// Whether a run is narrower than new ones would be, or lies on disks much fuller than another.
-    fn could_lie_better(&self, run: &Run) -> bool {
-        let widest = self.next_stripe(crate::layout::Layout::Horizontal, DiskSet::default()).map_or(0, |stripe| stripe.disks.len());
+    fn could_lie_better(&self, run: &Run, layout: Layout) -> bool {
+        let widest = self.next_stripe(layout, DiskSet::default()).map_or(0, |stripe| stripe.disks.len());
         let space = self.space.lock();
         let fullest = run.disks().iter().map(|disk| space.free_on(disk)).min().unwrap_or(0);
-        let emptiest = space.open().minus(run.disks()).iter().map(|disk| space.free_on(disk)).max().unwrap_or(0);
+        let emptiest =
+            space.open().minus(run.disks()).iter().map(|disk| space.free_on(disk)).max().unwrap_or(0);
         let is_narrow = !run.shape.is_tail && run.members.len() < widest;
         is_narrow || fullest < emptiest - emptiest / 4
     }

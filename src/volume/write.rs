@@ -28,7 +28,10 @@ pub struct Allocation {
 impl Handle {
     pub fn write(&self, offset: u64, data: &[u8], caller: &Caller) -> Result<()> {
         let (volume, file) = (&self.volume, &self.file);
-        let end = offset.checked_add(data.len() as u64).filter(|end| *end <= LARGEST_FILE).ok_or(Error::TooLarge)?;
+        let end = offset
+            .checked_add(data.len() as u64)
+            .filter(|end| *end <= LARGEST_FILE)
+            .ok_or(Error::TooLarge)?;
         if data.is_empty() {
             return Ok(());
         }
@@ -43,7 +46,13 @@ impl Handle {
             state.dirty_since = state.writing_since;
             volume.writeback.watch(file);
         }
-        while let Some(start) = state.dirty.stretches().get(&(end - 1)).filter(|stretch| span(stretch) >= state.row).map(|stretch| stretch.start) {
+        while let Some(start) = state
+            .dirty
+            .stretches()
+            .get(&(end - 1))
+            .filter(|stretch| span(stretch) >= state.row)
+            .map(|stretch| stretch.start)
+        {
             let row = start..start + state.row;
             let batch = state.dirty.cut(row);
             state.dirty_since = state.writing_since;
@@ -73,7 +82,11 @@ impl Handle {
         let mut state = self.file.state.lock();
         state.writing_since = None;
         state.recording.iter().for_each(|(recorder, _)| recorder.note_flush());
-        if state.is_clean() { Ok(()) } else { self.volume.require_unbroken().and(state.trouble.map_or(Ok(()), Err)) }
+        if state.is_clean() {
+            Ok(())
+        } else {
+            self.volume.require_unbroken().and(state.trouble.map_or(Ok(()), Err))
+        }
     }
 
     pub fn allocate(&self, range: Range<u64>, how: Allocation, caller: &Caller) -> Result<()> {
@@ -85,7 +98,11 @@ impl Handle {
         }
         let holes = |clear: bool| {
             let map = file.source.map.read();
-            let kept: RangeSet<u64> = map.within(&range).filter(|(_, extent)| !clear || extent.backing == Backing::Reserved).map(|(part, _)| part).collect();
+            let kept: RangeSet<u64> = map
+                .within(&range)
+                .filter(|(_, extent)| !clear || extent.backing == Backing::Reserved)
+                .map(|(part, _)| part)
+                .collect();
             Vec::from_iter(kept.gaps(&range))
         };
         let needed = if how.reserve { holes(how.clear).iter().map(span).sum() } else { 0 };
@@ -152,15 +169,31 @@ impl Volume {
     }
 
     /// Holds space for a write until the file's own lease covers it.
-    fn find_space(&self, file: &OpenFile, range: &Range<u64>, caller: &Caller) -> Result<crate::stream::Lease> {
-        let set_aside = file.source.map.read().within(range).filter(|(_, extent)| extent.backing == Backing::Reserved).map(|(part, _)| span(&part)).sum::<u64>();
+    fn find_space(
+        &self,
+        file: &OpenFile,
+        range: &Range<u64>,
+        caller: &Caller,
+    ) -> Result<crate::stream::Lease> {
+        let set_aside = file
+            .source
+            .map
+            .read()
+            .within(range)
+            .filter(|(_, extent)| extent.backing == Backing::Reserved)
+            .map(|(part, _)| span(&part))
+            .sum::<u64>();
         self.promise(if set_aside == span(range) { 0 } else { self.worst_space(span(range), 1) }, caller)
     }
 
     /// Promises `bytes` of space. Before it gives up, it gets back all that is only held in reserve.
     pub(super) fn promise(&self, bytes: u64, caller: &Caller) -> Result<crate::stream::Lease> {
         let attempt = || {
-            let limit = self.space.lock().available(&[]).saturating_sub(self.reserved.load(std::sync::atomic::Ordering::Relaxed));
+            let limit = self
+                .space
+                .lock()
+                .available(&[])
+                .saturating_sub(self.reserved.load(std::sync::atomic::Ordering::Relaxed));
             self.promised.lease_within(bytes, if bytes == 0 { u64::MAX } else { limit })
         };
         self.require_writable()?;
@@ -183,15 +216,21 @@ impl Volume {
     }
 
     /// Waits until the file may hold more, and returns it locked.
-    pub(super) fn find_memory<'a>(&self, file: &'a Arc<OpenFile>, caller: &Caller) -> Result<MutexGuard<'a, FileState>> {
+    pub(super) fn find_memory<'a>(
+        &self,
+        file: &'a Arc<OpenFile>,
+        caller: &Caller,
+    ) -> Result<MutexGuard<'a, FileState>> {
         let mut state = file.state.lock();
         loop {
             self.require_writable()?;
             state.trouble.map_or(Ok(()), Err)?;
-            let (held, reserved) = (state.held(), state.recording.as_ref().map_or(0, |(recorder, _)| recorder.memory()));
+            let (held, reserved) =
+                (state.held(), state.recording.as_ref().map_or(0, |(recorder, _)| recorder.memory()));
             // One row fills while the last is written, and a little more evens out the disks.
             let has_enough = held >= (state.row * 5 / 2).max(8 * MIB).max(reserved);
-            let is_scarce = self.engine.slack_memory.total() + 2 * MIB > self.engine.slack_limit() || self.writeback.flights.total() >= MOST_FLIGHTS;
+            let is_scarce = self.engine.slack_memory.total() + 2 * MIB > self.engine.slack_limit()
+                || self.writeback.flights.total() >= MOST_FLIGHTS;
             if held + MIB <= reserved || !has_enough && !is_scarce {
                 return Ok(state);
             }

@@ -6,7 +6,7 @@
 use super::dirty::Batch;
 use super::file::OpenFile;
 use super::{Bell, Error, Volume};
-use crate::catalog::{Backing, Ino, Record, Request};
+use crate::catalog::{Backing, Ino, Plot, Record, Request};
 use crate::disk::{Buffer, is_host_full};
 use crate::layout::{CELL, Code, Run, cells, intersect, span};
 use crate::schedule::Owner;
@@ -82,7 +82,9 @@ impl Volume {
             self.writeback.bell.wait(if clients.is_empty() { 10 * POLL } else { POLL });
             for file in std::mem::take(&mut *self.writeback.arrivals.lock()) {
                 // A file that was closed and opened again is a new one, and the old one had no flights left.
-                let client = clients.entry(file.source.ino).or_insert_with(|| Client { file: file.clone(), stages: VecDeque::new() });
+                let client = clients
+                    .entry(file.source.ino)
+                    .or_insert_with(|| Client { file: file.clone(), stages: VecDeque::new() });
                 client.file = file;
             }
             if self.writeback.memory_wanted.swap(false, SeqCst) && self.writeback.flights.total() == 0 {
@@ -104,12 +106,17 @@ impl Volume {
         drop(state);
         for (index, stage) in stages.iter_mut().enumerate().filter(|_| self.require_unbroken().is_ok()) {
             let outcome = match stage {
-                Stage::Due(due) if *due <= now => self.attempt(file, index).map(|attempt| *stage = Stage::Writing(attempt)).ok_or(true),
+                Stage::Due(due) if *due <= now => {
+                    self.attempt(file, index).map(|attempt| *stage = Stage::Writing(attempt)).ok_or(true)
+                }
                 Stage::Due(_) => Ok(()),
                 Stage::Writing(attempt) => self.follow(attempt),
             };
             if let Err(lacks_space) = outcome {
-                self.abandon(std::mem::replace(stage, Stage::Due(if lacks_space { now + RETRY } else { now })));
+                self.abandon(std::mem::replace(
+                    stage,
+                    Stage::Due(if lacks_space { now + RETRY } else { now }),
+                ));
                 self.choose_open_disks();
                 if lacks_space {
                     file.state.lock().trouble = Some(Error::NoSpace);
@@ -120,7 +127,9 @@ impl Volume {
                 }
             }
         }
-        while matches!(stages.front(), Some(Stage::Writing(attempt)) if attempt.writes.is_empty()) && self.land(file, &stages[0]) {
+        while matches!(stages.front(), Some(Stage::Writing(attempt)) if attempt.writes.is_empty())
+            && self.land(file, &stages[0])
+        {
             stages.pop_front();
         }
         let has_work = !file.state.lock().is_clean();
@@ -134,14 +143,45 @@ impl Volume {
     fn attempt(&self, file: &OpenFile, index: usize) -> Option<Attempt> {
         let (disk_swaps, health) = (self.writeback.disk_swaps.load(SeqCst), &self.engine.health);
         let mut state = file.state.lock();
-        let (batch, recorder) = (state.flights[index].batch.clone(), state.recording.as_ref().map(|(recorder, _)| recorder.stream()));
+        let (batch, recorder) = (
+            state.flights[index].batch.clone(),
+            state.recording.as_ref().map(|(recorder, _)| recorder.stream()),
+        );
         let shunned = health.shunned().union(state.off_limits());
-        let mut request = Request { range: batch.range.clone(), layout: state.layout, turn: file.source.ino.0, shunned };
+        let before = batch.range.start.saturating_sub(1)..batch.range.start;
+        let last_disks = || {
+            Some(
+                file.source
+                    .map
+                    .read()
+                    .runs(&before)
+                    .next()
+                    .filter(|(_, run)| run.shape.code.data() == 1)?
+                    .1
+                    .disks(),
+            )
+        };
+        let home = state.plot.as_ref().and_then(Plot::home).or_else(last_disks).unwrap_or_default();
+        let mut request = Request {
+            range: batch.range.clone(),
+            layout: state.layout,
+            turn: file.source.ino.0,
+            shunned,
+            home,
+        };
         if state.flights[index].live.is_empty() {
             request.range.start = request.range.end;
         }
         let memory = self.engine.slack_memory.lease(0);
-        let mut attempt = Attempt { rows: Vec::new(), pieces: Vec::new(), writes: Vec::new(), abandoned: Arc::default(), last_resort: false, disk_swaps, memory };
+        let mut attempt = Attempt {
+            rows: Vec::new(),
+            pieces: Vec::new(),
+            writes: Vec::new(),
+            abandoned: Arc::default(),
+            last_resort: false,
+            disk_swaps,
+            memory,
+        };
         while !request.range.is_empty() {
             let placed = self.space.lock().place(&request, &mut state.plot);
             let Some((run, row)) = placed else {
@@ -149,7 +189,7 @@ impl Volume {
                 return None;
             };
             request.range.start = run.row_range(row).end;
-            attempt.last_resort |= run.disks().minus(health.shunned()) != run.disks();
+            attempt.last_resort |= !run.disks().common(health.shunned()).is_empty();
             attempt.rows.push((run, row));
         }
         state.flights[index].promise.set(0);
@@ -160,17 +200,28 @@ impl Volume {
         let mut extra_memory = 0;
         for (run, row) in &attempt.rows {
             let elements = self.protect(&batch, run, *row);
-            extra_memory += elements.iter().flatten().filter(|cell| Arc::strong_count(cell) == 1).map(|cell| cell.len() as u64).sum::<u64>();
+            extra_memory += elements
+                .iter()
+                .flatten()
+                .filter(|cell| Arc::strong_count(cell) == 1)
+                .map(|cell| cell.len() as u64)
+                .sum::<u64>();
             let mut writes = Vec::new();
             for (role, buffers) in elements.into_iter().enumerate() {
                 let element = Element { run: run.clone(), row: *row, role };
                 let (disk, whole, abandoned) = (element.disk(), 0..element.len(), attempt.abandoned.clone());
                 if role < run.shape.code.data() {
-                    attempt.pieces.extend(cells(&whole).zip(&buffers).map(|(cell, buffer)| Piece::new(run, *row, role, cell, buffer.clone())));
+                    attempt.pieces.extend(
+                        cells(&whole)
+                            .zip(&buffers)
+                            .map(|(cell, buffer)| Piece::new(run, *row, role, cell, buffer.clone())),
+                    );
                 }
                 if !health.failed().contains(disk) {
                     let (reach, bell) = (element.reach(&whole), Some(self.writeback.bell.0.clone()));
-                    let (write, pending) = task(disk, reach, Effect::Writes, bell, move |disk| if abandoned.load(SeqCst) { Ok(()) } else { element.write(disk, 0, &buffers) });
+                    let (write, pending) = task(disk, reach, Effect::Writes, bell, move |disk| {
+                        if abandoned.load(SeqCst) { Ok(()) } else { element.write(disk, 0, &buffers) }
+                    });
                     writes.push(write);
                     attempt.writes.push(pending);
                 }
@@ -186,7 +237,9 @@ impl Volume {
         let (pool, code, end) = (&self.engine.pool, run.shape.code, run.row_range(row).end);
         let data_cells = |role| {
             let first = run.offset_of(row, role);
-            cells(&(0..run.element_len(role))).map(|cell| batch.cell(pool, &(first + cell.start..first + cell.end), end)).collect()
+            cells(&(0..run.element_len(role)))
+                .map(|cell| batch.cell(pool, &(first + cell.start..first + cell.end), end))
+                .collect()
         };
         let mut elements: Vec<Vec<Arc<Buffer>>> = (0..code.data()).map(data_cells).collect();
         let checks = Vec::from_iter(code.data()..code.members());
@@ -195,9 +248,15 @@ impl Volume {
         } else if !checks.is_empty() {
             elements.resize(code.members(), Vec::new());
             for cell in cells(&(0..run.element_len(0))) {
-                let shard = |role: usize| elements[role].get((cell.start / CELL) as usize).map_or(&[][..], |buffer| &buffer[..span(&intersect(&cell, &(0..run.element_len(role)))) as usize]);
+                let shard = |role: usize| {
+                    elements[role].get((cell.start / CELL) as usize).map_or(&[][..], |buffer| {
+                        &buffer[..span(&intersect(&cell, &(0..run.element_len(role)))) as usize]
+                    })
+                };
                 let known: Vec<_> = (0..code.data()).map(|role| (role, shard(role))).collect();
-                derive(run, pool, span(&cell) as usize, &known, &checks).into_iter().for_each(|(role, buffer)| elements[role].push(buffer.into()));
+                derive(run, pool, span(&cell) as usize, &known, &checks)
+                    .into_iter()
+                    .for_each(|(role, buffer)| elements[role].push(buffer.into()));
             }
         }
         elements
@@ -206,7 +265,8 @@ impl Volume {
     /// Takes in the writes that have ended. An error says that the attempt is lost, and whether for lack of space.
     fn follow(&self, attempt: &mut Attempt) -> Result<(), bool> {
         let shunned = self.engine.health.shunned();
-        let mut outcome = if attempt.disk_swaps == self.writeback.disk_swaps.load(SeqCst) { Ok(()) } else { Err(false) };
+        let mut outcome =
+            if attempt.disk_swaps == self.writeback.disk_swaps.load(SeqCst) { Ok(()) } else { Err(false) };
         attempt.writes.retain(|write| match self.engine.poll(write) {
             Some(result) => {
                 outcome = outcome.and(result.map_err(|error| is_host_full(&error)));
@@ -234,7 +294,9 @@ impl Volume {
     fn land(&self, file: &OpenFile, stage: &Stage) -> bool {
         let (ino, mut catalog) = (file.source.ino, self.catalog.write());
         let attempt = match stage {
-            Stage::Writing(attempt) if attempt.disk_swaps == self.writeback.disk_swaps.load(SeqCst) => attempt,
+            Stage::Writing(attempt) if attempt.disk_swaps == self.writeback.disk_swaps.load(SeqCst) => {
+                attempt
+            }
             _ => return false,
         };
         let mut state = file.state.lock();

@@ -46,7 +46,8 @@ impl Volume {
         if stated.is_none() {
             self.probe_for(ino, caller)?;
         }
-        let rate = stated.map(|(rate, _)| rate).or_else(|| Some(self.catalog.read().inode(ino)?.clip()?.rate));
+        let rate =
+            stated.map(|(rate, _)| rate).or_else(|| Some(self.catalog.read().inode(ino)?.clip()?.rate));
         Ok(rate.filter(|rate| rate.bits_per_second() > 0))
     }
 
@@ -57,14 +58,23 @@ impl Volume {
     pub fn xattr(self: &Arc<Self>, ino: Ino, name: &[u8], caller: &Caller) -> Result<Vec<u8>> {
         let catalog = self.catalog.read();
         let inode = catalog.get(ino)?;
-        let stored = if name.starts_with(OURS) { inherited(&catalog, ino, name).map(|(value, _)| value) } else { inode.xattr(name).map(|value| &value[..]) };
+        let stored = if name.starts_with(OURS) {
+            inherited(&catalog, ino, name).map(|(value, _)| value)
+        } else {
+            inode.xattr(name).map(|value| &value[..])
+        };
         match (stored, name) {
             (Some(value), _) => Ok(value.to_vec()),
             (None, LAYOUT) => Ok(self.layout.to_string().into()),
             (None, TIER) if inode.map().is_some() => Ok(b"disk".into()),
             (None, RATE) => {
                 drop(catalog);
-                Ok(self.playing_rate(ino, caller)?.ok_or(Error::NoAttribute)?.bits_per_second().to_string().into())
+                Ok(self
+                    .playing_rate(ino, caller)?
+                    .ok_or(Error::NoAttribute)?
+                    .bits_per_second()
+                    .to_string()
+                    .into())
             }
             _ if name.starts_with(b"system.") => Err(Error::Unsupported),
             _ => Err(Error::NoAttribute),
@@ -75,18 +85,32 @@ impl Volume {
     /// does not turn them into settings.
     pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
         let catalog = self.catalog.read();
-        let names = catalog.get(ino)?.xattrs.iter().map(|(name, _)| name).filter(|name| is_root || !name.starts_with(b"trusted."));
+        let names = catalog
+            .get(ino)?
+            .xattrs
+            .iter()
+            .map(|(name, _)| name)
+            .filter(|name| is_root || !name.starts_with(b"trusted."));
         Ok(names.flat_map(|name| name.iter().copied().chain([0])).collect())
     }
 
-    pub fn set_xattr(self: &Arc<Self>, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode, caller: &Caller) -> Result<()> {
+    pub fn set_xattr(
+        self: &Arc<Self>,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+        caller: &Caller,
+    ) -> Result<()> {
         match name {
             RATE if parse::<Rate>(value).is_some() => {}
             LAYOUT if parse::<Layout>(value).is_some() => {}
             TIER => return Err(Error::Forbidden),
             _ if name.starts_with(OURS) => return Err(Error::Invalid),
             // Access lists would be stored and not enforced.
-            _ if ![&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space)) => return Err(Error::Unsupported),
+            _ if ![&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space)) => {
+                return Err(Error::Unsupported);
+            }
             _ => {}
         }
         let mut catalog = self.catalog_to_grow(caller)?;
@@ -97,7 +121,9 @@ impl Volume {
         match (inode.xattr(name), mode) {
             (Some(_), XattrMode::Create) => return Err(NameError::Exists.into()),
             (None, XattrMode::Replace) => return Err(Error::NoAttribute),
-            _ if value.len() > LARGEST_VALUE || names > LARGEST_VALUE || names + values > MOST_PER_INODE => return Err(Error::NoSpace),
+            _ if value.len() > LARGEST_VALUE || names > LARGEST_VALUE || names + values > MOST_PER_INODE => {
+                return Err(Error::NoSpace);
+            }
             _ => self.put_xattr(&mut catalog, ino, name, Some(value)),
         }
         drop(catalog);

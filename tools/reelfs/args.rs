@@ -8,12 +8,16 @@ use std::time::Duration;
 
 /// A real-time media filesystem: a stream that was admitted never stalls, and no byte is lost.
 #[derive(Parser)]
-#[command(name = "reelfs", version, after_help = "Example:
+#[command(
+    name = "reelfs",
+    version,
+    after_help = "Example:
   mkfs-reelfs --size 4G d0.img d1.img d2.img d3.img
   reelfs mount d?.img films
   cp holiday.mkv films/ && mpv films/holiday.mkv
   reelfs status films
-  reelfs unmount films")]
+  reelfs unmount films"
+)]
 pub enum Command {
     /// Mount a volume; returns when the mount answers
     #[command(after_help = MOUNT_OPTIONS, override_usage = "reelfs mount [-o OPTIONS] [--foreground] DISK... MOUNT")]
@@ -48,7 +52,9 @@ pub enum Command {
     #[command(subcommand)]
     Disk(Disk),
     /// Verify an unmounted volume, and list its damaged files
-    #[command(after_help = "Exit codes, as for fsck: 0 clean, 1 all repaired, 4 faults are left, 8 could not check, 16 usage.")]
+    #[command(
+        after_help = "Exit codes, as for fsck: 0 clean, 1 all repaired, 4 faults are left, 8 could not check, 16 usage."
+    )]
     Check {
         /// Rewrite what redundancy can rebuild
         #[arg(long)]

@@ -29,7 +29,11 @@ mod fsck {
 fn main() -> ExitCode {
     let is_check = std::env::args_os().nth(1).is_some_and(|command| command == "check");
     match Command::try_parse() {
-        Ok(command) => output::exit(PROGRAM, run(command), if is_check { fsck::FAILED.into() } else { ExitCode::FAILURE }),
+        Ok(command) => output::exit(
+            PROGRAM,
+            run(command),
+            if is_check { fsck::FAILED.into() } else { ExitCode::FAILURE },
+        ),
         Err(error) if is_check && error.use_stderr() => {
             let _ = error.print();
             fsck::USAGE.into()
@@ -57,7 +61,11 @@ fn run(command: Command) -> Result<ExitCode> {
             drop(bar);
             report(&format, &checked, show::checked)?;
             let is_faulty = !checked.problems.is_empty() || !checked.damaged_files.is_empty();
-            return Ok(ExitCode::from(if is_faulty { fsck::FAULTS_LEFT } else { fsck::REPAIRED * u8::from(!checked.repairs.is_empty()) }));
+            return Ok(ExitCode::from(if is_faulty {
+                fsck::FAULTS_LEFT
+            } else {
+                fsck::REPAIRED * u8::from(!checked.repairs.is_empty())
+            }));
         }
         Command::Extract { path, mut paths, format } => {
             let (to, bar) = (paths.pop().expect("there are at least two paths"), Bar::new("extract"));
@@ -79,7 +87,10 @@ fn scrub(admin: &Admin, cancel: bool, wait: &Wait) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let status = follow(admin, &[Task::Scrub])?;
-    print(format!("The scrub is done: {} damaged cells were repaired.", repaired(&status).saturating_sub(before)))?;
+    print(format!(
+        "The scrub is done: {} damaged cells were repaired.",
+        repaired(&status).saturating_sub(before)
+    ))?;
     list_damage(&status)
 }
 
@@ -100,15 +111,22 @@ fn disk(order: Disk) -> Result<ExitCode> {
     let joined = |number: u8| print(format!("The new disk is disk {number}."));
     let no_wait = match &order {
         Disk::Add { new, .. } => joined(admin.add_disk(spec(new)?)?).map(|()| new.wait.no_wait)?,
-        Disk::Replace { old, new, rebuild, .. } => joined(admin.replace_disk(old, spec(new)?, *rebuild)?).map(|()| new.wait.no_wait)?,
-        Disk::Remove { old, cancel, wait, .. } => admin.remove_disk(old, !cancel).map(|()| *cancel || wait.no_wait)?,
+        Disk::Replace { old, new, rebuild, .. } => {
+            joined(admin.replace_disk(old, spec(new)?, *rebuild)?).map(|()| new.wait.no_wait)?
+        }
+        Disk::Remove { old, cancel, wait, .. } => {
+            admin.remove_disk(old, !cancel).map(|()| *cancel || wait.no_wait)?
+        }
     };
     if no_wait {
         return Ok(ExitCode::SUCCESS);
     }
     let status = follow(&admin, &[Task::Rebuild, Task::Drain, Task::Rebalance])?;
     print(show::disks(&status))?;
-    let is_in_use = status.disks.iter().all(|disk| disk.state != reelfs::report::DiskCondition::Failed || !order.joins(&disk.path));
+    let is_in_use = status
+        .disks
+        .iter()
+        .all(|disk| disk.state != reelfs::report::DiskCondition::Failed || !order.joins(&disk.path));
     anyhow::ensure!(is_in_use, "the new disk has failed; `reelfs status` says why");
     list_damage(&status)
 }
@@ -123,9 +141,11 @@ impl Disk {
 
 fn simulate_streams(args: args::Streams) -> Result<ExitCode> {
     let mut streams = reelfs::simulate::Streams::new(args.disk_model);
-    (streams.disks, streams.redundancy, streams.layout, streams.round) = (args.disks, args.redundancy, args.layout, args.round);
+    (streams.disks, streams.redundancy, streams.layout, streams.round) =
+        (args.disks, args.redundancy, args.layout, args.round);
     (streams.memory, streams.degraded, streams.worst_case) = (args.memory, args.degraded, args.worst_case);
-    (streams.viewers, streams.rates, streams.bulk, streams.seed) = (args.viewers, args.rate, args.bulk, args.seed);
+    (streams.viewers, streams.rates, streams.bulk, streams.seed) =
+        (args.viewers, args.rate, args.bulk, args.seed);
     (streams.ramp, streams.duration) = (args.ramp.unwrap_or(args.duration / 4), args.duration);
     (streams.pause_every, streams.seek_every) = (args.pause_every, args.seek_every);
     let simulated = streams.run()?;

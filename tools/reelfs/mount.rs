@@ -20,7 +20,11 @@ pub fn run(mut args: Mount) -> Result<ExitCode> {
 /// The daemon shares our standard error until it is ready, and says so on a pipe.
 fn start_daemon() -> Result<ExitCode> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(["mount", "--daemon"]).args(std::env::args_os().skip(2)).stdin(Stdio::null()).stdout(Stdio::piped());
+    command
+        .args(["mount", "--daemon"])
+        .args(std::env::args_os().skip(2))
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
     let mut daemon = command.spawn().context("cannot start the daemon")?;
     if daemon.stdout.take().is_some_and(|mut pipe| pipe.read_exact(&mut [0]).is_ok()) {
         return Ok(ExitCode::SUCCESS);

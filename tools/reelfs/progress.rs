@@ -11,8 +11,14 @@ pub struct Bar(ProgressBar);
 
 impl Bar {
     pub fn new(task: &str) -> Self {
-        let style = ProgressStyle::with_template("{msg} {wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left");
-        Self(ProgressBar::no_length().with_style(style.expect("the template is valid")).with_message(task.to_owned()))
+        let style = ProgressStyle::with_template(
+            "{msg} {wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left",
+        );
+        Self(
+            ProgressBar::no_length()
+                .with_style(style.expect("the template is valid"))
+                .with_message(task.to_owned()),
+        )
     }
 
     pub fn show(&self, done: u64, total: u64) {
@@ -32,12 +38,16 @@ fn wait(mut tasks: impl FnMut() -> Result<Vec<Progress>>) -> Result<()> {
     let (mut bar, mut nap) = (None::<(Task, Bar)>, Duration::from_millis(10));
     loop {
         let tasks = tasks()?;
-        let Some(first) = tasks.iter().find(|task| task.error.is_none()).or(tasks.first()) else { return Ok(()) };
+        let Some(first) = tasks.iter().find(|task| task.error.is_none()).or(tasks.first()) else {
+            return Ok(());
+        };
         if let Some(error) = &first.error {
             bail!("the {} cannot go on: {error}; `reelfs settle` tries it again", first.task);
         }
         bar.take_if(|(task, _)| *task != first.task);
-        bar.get_or_insert_with(|| (first.task, Bar::new(&first.task.to_string()))).1.show(first.done_bytes, first.total_bytes);
+        bar.get_or_insert_with(|| (first.task, Bar::new(&first.task.to_string())))
+            .1
+            .show(first.done_bytes, first.total_bytes);
         std::thread::sleep(nap);
         nap = (nap * 2).min(Duration::from_millis(200));
     }

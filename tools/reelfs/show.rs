@@ -7,7 +7,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 /// A state as JSON spells it, with spaces.
 fn word(state: &impl serde::Serialize) -> String {
-    serde_json::to_value(state).ok().and_then(|value| Some(value.as_str()?.replace('_', " "))).unwrap_or_default()
+    serde_json::to_value(state)
+        .ok()
+        .and_then(|value| Some(value.as_str()?.replace('_', " ")))
+        .unwrap_or_default()
 }
 
 fn percent(part: f64) -> String {
@@ -19,12 +22,16 @@ fn span(seconds: f64) -> String {
 }
 
 fn ago(unix_time: u64) -> String {
-    format!("{} ago", span((UNIX_EPOCH + Duration::from_secs(unix_time)).elapsed().unwrap_or_default().as_secs_f64()))
+    format!(
+        "{} ago",
+        span((UNIX_EPOCH + Duration::from_secs(unix_time)).elapsed().unwrap_or_default().as_secs_f64())
+    )
 }
 
 pub fn disks(status: &Status) -> String {
     let rows = status.disks.iter().map(|disk| {
-        let slowed = if disk.slowdown > 1.05 { format!(" ({:.1}x slower)", disk.slowdown) } else { String::new() };
+        let slowed =
+            if disk.slowdown > 1.05 { format!(" ({:.1}x slower)", disk.slowdown) } else { String::new() };
         vec![
             disk.number.to_string(),
             word(&disk.state),
@@ -70,15 +77,41 @@ pub fn status(status: &Status) -> String {
         status.stalls,
     );
     let streams = status.streams.iter().map(|stream| {
-        let (process, buffer) = (format!("{} ({})", stream.process, stream.pid), format!("{:.1} s", stream.buffered_seconds));
-        vec![stream.id.to_string(), word(&stream.state), process, stream.rate.to_string(), buffer, stream.stalls.to_string(), stream.path.clone()]
+        let (process, buffer) =
+            (format!("{} ({})", stream.process, stream.pid), format!("{:.1} s", stream.buffered_seconds));
+        vec![
+            stream.id.to_string(),
+            word(&stream.state),
+            process,
+            stream.rate.to_string(),
+            buffer,
+            stream.stalls.to_string(),
+            stream.path.clone(),
+        ]
     });
-    let streams = (!status.streams.is_empty()).then(|| table(&[">STREAM", "STATE", "PROCESS", ">RATE", ">BUFFER", ">STALLS", "PATH"], streams));
+    let streams = (!status.streams.is_empty())
+        .then(|| table(&[">STREAM", "STATE", "PROCESS", ">RATE", ">BUFFER", ">STALLS", "PATH"], streams));
     let refusals = status.refusals.iter().rev().take(LATEST).rev().map(|refusal| {
-        format!("{}: {} at {} to {} ({}): {}", ago(refusal.unix_time), refusal.path, refusal.rate, refusal.process, refusal.pid, refusal.cause)
+        format!(
+            "{}: {} at {} to {} ({}): {}",
+            ago(refusal.unix_time),
+            refusal.path,
+            refusal.rate,
+            refusal.process,
+            refusal.pid,
+            refusal.cause
+        )
     });
-    let events = status.events.iter().rev().take(LATEST).rev().map(|event| format!("{}: {}", ago(event.unix_time), event.text));
-    let list = |title: &str, lines: Vec<String>| (!lines.is_empty()).then(|| format!("{title}:\n  {}", lines.join("\n  ")));
+    let events = status
+        .events
+        .iter()
+        .rev()
+        .take(LATEST)
+        .rev()
+        .map(|event| format!("{}: {}", ago(event.unix_time), event.text));
+    let list = |title: &str, lines: Vec<String>| {
+        (!lines.is_empty()).then(|| format!("{title}:\n  {}", lines.join("\n  ")))
+    };
     let sections = [
         Some(summary),
         status.failure.as_ref().map(|failure| format!("It takes no more changes: {failure}")),
@@ -106,12 +139,33 @@ pub fn info(info: &Info) -> String {
     let lines = [
         Some(("path", info.path.clone())),
         Some(("size", format!("{} ({} bytes)", show_size(info.size_bytes), info.size_bytes))),
-        media.map(|((container, duration), mean)| ("media", format!("{container}, {duration:.2} s, {mean} on average"))),
-        Some(("rate", format!("{} ({source})", info.rate.map_or("none, served from slack".into(), |rate| rate.to_string())))),
-        Some(("layout", format!("{}, in {} extents{}", info.layout, info.extents, if disks.is_empty() { disks } else { format!(" on disks {disks}") }))),
+        media.map(|((container, duration), mean)| {
+            ("media", format!("{container}, {duration:.2} s, {mean} on average"))
+        }),
+        Some((
+            "rate",
+            format!(
+                "{} ({source})",
+                info.rate.map_or("none, served from slack".into(), |rate| rate.to_string())
+            ),
+        )),
+        Some((
+            "layout",
+            format!(
+                "{}, in {} extents{}",
+                info.layout,
+                info.extents,
+                if disks.is_empty() { disks } else { format!(" on disks {disks}") }
+            ),
+        )),
         Some(("redundancy", info.redundancy.to_string())),
         Some(("tier", info.tier.clone())),
-        Some(("open now", info.refusal.as_ref().map_or("would succeed".into(), |cause| format!("would be refused: {cause}")))),
+        Some((
+            "open now",
+            info.refusal
+                .as_ref()
+                .map_or("would succeed".into(), |cause| format!("would be refused: {cause}")),
+        )),
     ];
     Vec::from_iter(lines.into_iter().flatten().map(|(name, value)| format!("{name:<11} {value}"))).join("\n")
 }
@@ -125,8 +179,12 @@ pub fn checked(checked: &Checked) -> String {
     let problems = checked.problems.iter().map(|line| format!("fault: {line}"));
     let verdict = match (checked.damaged_files.len(), checked.problems.len()) {
         (0, 0) => "all is whole".into(),
-        (0, _) => "every file can be read, but there are faults; see --repair and `reelfs disk replace`".into(),
-        (damaged, _) => format!("{damaged} cannot be read whole; `reelfs extract` copies what is left of them"),
+        (0, _) => {
+            "every file can be read, but there are faults; see --repair and `reelfs disk replace`".into()
+        }
+        (damaged, _) => {
+            format!("{damaged} cannot be read whole; `reelfs extract` copies what is left of them")
+        }
     };
     let summary = format!("{} files, {}: {verdict}.", checked.files, show_size(checked.bytes));
     Vec::from_iter(repairs.chain(problems).chain(damage(&checked.damaged_files)).chain([summary])).join("\n")
@@ -135,13 +193,17 @@ pub fn checked(checked: &Checked) -> String {
 pub fn extracted(extracted: &Extracted) -> String {
     let warnings = extracted.warnings.iter().map(|line| format!("warning: {line}"));
     let skipped = extracted.skipped.iter().map(|line| format!("skipped: {line}"));
-    let zeros = if extracted.damaged_files.is_empty() { "" } else { " Lost ranges read as zeros in the copies." };
+    let zeros =
+        if extracted.damaged_files.is_empty() { "" } else { " Lost ranges read as zeros in the copies." };
     let summary = format!("Copied {} files, {}.{zeros}", extracted.files, show_size(extracted.bytes));
-    Vec::from_iter(warnings.chain(skipped).chain(damage(&extracted.damaged_files)).chain([summary])).join("\n")
+    Vec::from_iter(warnings.chain(skipped).chain(damage(&extracted.damaged_files)).chain([summary]))
+        .join("\n")
 }
 
 pub fn simulated(run: &Simulated) -> String {
-    let least = run.least_elements_per_round.map_or("unbounded".into(), |elements| format!("{elements:.2} elements a stream"));
+    let least = run
+        .least_elements_per_round
+        .map_or("unbounded".into(), |elements| format!("{elements:.2} elements a stream"));
     let rows = [
         ("elements, rounds", format!("{}, {} s", show_size(run.element_bytes), run.round_seconds)),
         ("viewers", format!("{} offered, {} admitted, {} refused", run.offered, run.admitted, run.refused)),

@@ -9,7 +9,9 @@ use crate::stream::Caller;
 use crate::units::MIB;
 use crate::volume::check::check_disks;
 use crate::volume::format::format_disks;
-use crate::volume::{FormatOptions, Handle, MountOptions, NewDisk, OpenMode, Opened, Result, Volume, XattrMode};
+use crate::volume::{
+    FormatOptions, Handle, MountOptions, NewDisk, OpenMode, Opened, Result, Volume, XattrMode,
+};
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -54,7 +56,11 @@ impl Shelf {
     pub fn new(redundancy: Redundancy, sizes: &[u64]) -> Self {
         let mut shelf = Self { power: Power::new(), disks: Vec::new() };
         sizes.iter().for_each(|size| drop(shelf.blank(*size)));
-        let options = FormatOptions { redundancy: Some(redundancy), disk_model: MODEL.parse().ok(), ..FormatOptions::default() };
+        let options = FormatOptions {
+            redundancy: Some(redundancy),
+            disk_model: MODEL.parse().ok(),
+            ..FormatOptions::default()
+        };
         format_disks(&shelf.opened().disks, &options).unwrap();
         shelf
     }
@@ -67,7 +73,10 @@ impl Shelf {
     }
 
     pub fn opened(&self) -> Opened {
-        Opened { disks: self.disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect(), unopened: Vec::new() }
+        Opened {
+            disks: self.disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect(),
+            unopened: Vec::new(),
+        }
     }
 
     pub fn try_mount(&self, options: &str) -> anyhow::Result<Mounted> {
@@ -134,7 +143,8 @@ impl Mounted {
     }
 
     pub fn create(&self, name: &str) -> Result<Handle> {
-        let (stat, handle) = self.create_file(Ino::ROOT, Some(name.as_bytes()), Attrs::new(Kind::File, 0o644, 0, 0), &me())?;
+        let (stat, handle) =
+            self.create_file(Ino::ROOT, Some(name.as_bytes()), Attrs::new(Kind::File, 0o644, 0, 0), &me())?;
         self.forget(stat.ino, 1);
         Ok(handle)
     }
@@ -172,7 +182,10 @@ impl Mounted {
             outcome = self.settle(false);
             outcome.as_ref().map_or(true, |tasks| tasks.iter().all(|task| task.error.is_some()))
         });
-        assert!(outcome.as_ref().map_or(true, Vec::is_empty) || self.require_unbroken().is_err(), "{outcome:?}");
+        assert!(
+            outcome.as_ref().map_or(true, Vec::is_empty) || self.require_unbroken().is_err(),
+            "{outcome:?}"
+        );
         outcome.map(drop)
     }
 
@@ -196,5 +209,8 @@ impl Mounted {
 
 pub fn write_all(handle: &Handle, offset: u64, bytes: &[u8]) -> Result<()> {
     const STEP: usize = 600_000;
-    bytes.chunks(STEP).zip((offset..).step_by(STEP)).try_for_each(|(chunk, at)| handle.write(at, chunk, &me()))
+    bytes
+        .chunks(STEP)
+        .zip((offset..).step_by(STEP))
+        .try_for_each(|(chunk, at)| handle.write(at, chunk, &me()))
 }

@@ -52,10 +52,12 @@ fn a_power_cut_in_a_rebuild_a_removal_or_a_new_layout_loses_nothing() {
     for seed in seeds(18) {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
-        let redundancy = random.choice([Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2]).unwrap();
+        let redundancy =
+            random.choice([Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2]).unwrap();
         let mut shelf = Shelf::new(redundancy, &[64; 4]);
         let volume = shelf.mount();
-        let files: Vec<_> = (0..4).map(|file| (format!("file{file}"), noise(file, 1 + random.u64(..7 * MIB)))).collect();
+        let files: Vec<_> =
+            (0..4).map(|file| (format!("file{file}"), noise(file, 1 + random.u64(..7 * MIB)))).collect();
         files.iter().for_each(|(name, bytes)| volume.put(name, bytes));
         let order = |shelf: &mut Shelf, volume: &Mounted| match seed % 3 {
             0 => volume.replace_disk(DiskId(1), &shelf.blank(64), false).map(drop),
@@ -80,7 +82,11 @@ fn a_power_cut_in_a_rebuild_a_removal_or_a_new_layout_loses_nothing() {
         volume.rest();
         volume.commit(&me()).unwrap();
         files.iter().for_each(|(name, bytes)| volume.assert_holds(name, bytes));
-        assert!(volume.conditions().iter().all(|state| *state == DiskCondition::Ok), "{:?}", volume.conditions());
+        assert!(
+            volume.conditions().iter().all(|state| *state == DiskCondition::Ok),
+            "{:?}",
+            volume.conditions()
+        );
         volume.unmount();
         shelf.assert_whole();
     }
@@ -95,6 +101,9 @@ fn a_closed_file_reaches_the_disks_unasked() {
         let power = crate::disk::model::Power::new();
         let disks = shelf.disks.iter().map(|disk| disk.only_flushed(&power)).collect();
         let copy = Shelf { power, disks }.try_mount("ro");
-        copy.is_ok_and(|copy| copy.lookup(Ino::ROOT, b"film").is_ok_and(|stat| copy.content(stat.ino).is_ok_and(|content| content == bytes)))
+        copy.is_ok_and(|copy| {
+            copy.lookup(Ino::ROOT, b"film")
+                .is_ok_and(|stat| copy.content(stat.ino).is_ok_and(|content| content == bytes))
+        })
     });
 }

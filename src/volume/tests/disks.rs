@@ -29,7 +29,11 @@ fn a_stale_disk_can_be_its_own_replacement() {
     shelf.disks[0].set(|faults| faults.dead = true);
     volume.put("film", &bytes);
     shelf.disks[0].set(|faults| faults.dead = false);
-    let same = NewDisk { disk: shelf.disks[0].clone(), model: "rate=100MB/s,seek=1ms,latency=1ms".parse().ok(), force: false };
+    let same = NewDisk {
+        disk: shelf.disks[0].clone(),
+        model: "rate=100MB/s,seek=1ms,latency=1ms".parse().ok(),
+        force: false,
+    };
     volume.replace_disk(DiskId(0), &same, false).unwrap();
     volume.rest();
     shelf.disks[1].set(|faults| faults.dead = true);
@@ -43,7 +47,11 @@ fn a_new_disk_gets_its_share_and_a_removed_one_is_not_needed() {
     volume.put("film", &bytes);
     volume.add_disk(&shelf.blank(64)).unwrap();
     volume.rest();
-    assert!(volume.status().disks.iter().all(|disk| disk.used_bytes > 14 * MIB), "{:?}", volume.status().disks);
+    assert!(
+        volume.status().disks.iter().all(|disk| disk.used_bytes > 14 * MIB),
+        "{:?}",
+        volume.status().disks
+    );
     volume.remove_disk(DiskId(0), true).unwrap();
     volume.rest();
     assert_eq!(volume.conditions().len(), 2);
@@ -60,8 +68,12 @@ fn orders_that_cannot_be_carried_out_are_refused_with_the_remedy() {
     volume.put("film", &noise(1, 70 * MIB));
     let refusal = |outcome: anyhow::Result<()>| outcome.unwrap_err().to_string();
     assert!(refusal(volume.remove_disk(DiskId(0), true)).contains("add a disk or delete files"));
-    assert!(refusal(volume.replace_disk(DiskId(0), &shelf.blank(32), true).map(drop)).contains("take a larger disk"));
-    let foreign = NewDisk { disk: Shelf::new(Redundancy::None, &[64]).disks[0].clone(), model: None, force: false };
+    assert!(
+        refusal(volume.replace_disk(DiskId(0), &shelf.blank(32), true).map(drop))
+            .contains("take a larger disk")
+    );
+    let foreign =
+        NewDisk { disk: Shelf::new(Redundancy::None, &[64]).disks[0].clone(), model: None, force: false };
     assert!(refusal(volume.add_disk(&foreign).map(drop)).contains("--force"));
     assert_eq!(volume.status().health, Health::Healthy);
 }
@@ -71,7 +83,10 @@ fn disks_change_under_random_operations() {
     for seed in seeds(6) {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut shelf = Shelf::new([Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2][seed as usize % 3], &[96; 4]);
+        let mut shelf = Shelf::new(
+            [Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2][seed as usize % 3],
+            &[96; 4],
+        );
         let volume = shelf.mount();
         let mut workload = Workload::new(&volume, random.fork());
         for _ in 0..3 {

@@ -26,7 +26,8 @@ fn repaired(volume: &Mounted) -> u64 {
 fn rot_and_bad_sectors_are_read_around_rewritten_and_counted() {
     for redundancy in REDUNDANT {
         let (shelf, volume, bytes) = with_film(redundancy);
-        let ((rotten, at), (bad, sector)) = (volume.place_of("film", 3 * MIB), volume.place_of("film", 19 * MIB));
+        let ((rotten, at), (bad, sector)) =
+            (volume.place_of("film", 3 * MIB), volume.place_of("film", 19 * MIB));
         shelf.disks[rotten].rot(at..at + 4096);
         shelf.disks[bad].set(|faults| faults.unreadable = sector..sector + 4096);
         volume.assert_holds("film", &bytes);
@@ -45,13 +46,19 @@ fn with_no_redundancy_only_the_damaged_range_fails_and_the_file_is_named() {
     let film = volume.open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap();
     for block in (4 * MIB..7 * MIB).step_by(4096) {
         let expected = if block == 5 * MIB + 8192 { Err(Error::Unreadable) } else { Ok(true) };
-        assert_eq!(film.read(block, 4096, &me()).map(|data| *data == bytes[block as usize..][..4096]), expected);
+        assert_eq!(
+            film.read(block, 4096, &me()).map(|data| *data == bytes[block as usize..][..4096]),
+            expected
+        );
     }
     assert_eq!(volume.status().damaged_files, ["/film"]);
     drop(film);
     volume.unmount();
     let damaged = shelf.check(true).damaged_files;
-    assert_eq!(Vec::from_iter(damaged.iter().map(|file| (&file.path[..], file.lost_bytes))), [("/film", 4096)]);
+    assert_eq!(
+        Vec::from_iter(damaged.iter().map(|file| (&file.path[..], file.lost_bytes))),
+        [("/film", 4096)]
+    );
 }
 
 #[test]
@@ -73,7 +80,9 @@ fn a_write_that_the_disk_dropped_is_never_read_as_data() {
 
 #[test]
 fn a_scrub_and_a_check_mend_a_disk_that_has_rotted_from_end_to_end() {
-    for (redundancy, online) in REDUNDANT.into_iter().flat_map(|redundancy| [(redundancy, true), (redundancy, false)]) {
+    for (redundancy, online) in
+        REDUNDANT.into_iter().flat_map(|redundancy| [(redundancy, true), (redundancy, false)])
+    {
         let (shelf, volume, bytes) = with_film(redundancy);
         volume.unmount();
         // All but the last superblock.
@@ -131,7 +140,8 @@ fn a_disk_that_comes_back_stale_is_never_read() {
     let (shelf, volume, _) = with_film(Redundancy::Mirror);
     shelf.disks[1].set(|faults| faults.dead = true);
     let bytes = noise(2, 19 * MIB + 77);
-    write_all(&volume.open_file(volume.find("film"), super::bench::WRITE, &me()).unwrap(), 0, &bytes).unwrap();
+    write_all(&volume.open_file(volume.find("film"), super::bench::WRITE, &me()).unwrap(), 0, &bytes)
+        .unwrap();
     volume.unmount();
     shelf.disks[1].set(|faults| faults.dead = false);
     let refusal = shelf.refusal("");
@@ -146,7 +156,8 @@ fn a_disk_that_comes_back_stale_is_never_read() {
 fn halves_of_a_mirror_that_were_mounted_apart_are_not_joined() {
     let shelf = Shelf::new(Redundancy::Mirror, &[32, 32]);
     for disk in &shelf.disks {
-        let half = Shelf { power: shelf.power.clone(), disks: vec![disk.clone()] }.try_mount("degraded").unwrap();
+        let half =
+            Shelf { power: shelf.power.clone(), disks: vec![disk.clone()] }.try_mount("degraded").unwrap();
         half.put("note", b"only here");
         half.unmount();
     }

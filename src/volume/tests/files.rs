@@ -52,7 +52,8 @@ fn a_small_file_takes_a_few_blocks_and_a_small_read_fetches_two() {
     (0..100).for_each(|file| volume.put(&format!("note{file}"), b"a few words"));
     assert!(free - volume.capacity().1 < 100 * 20_000);
     volume.rest();
-    let (before, film) = (shelf.traffic().0, volume.open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap());
+    let (before, film) =
+        (shelf.traffic().0, volume.open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap());
     assert_eq!(film.read(9 * MIB, 4096, &me()).unwrap().len(), 4096);
     assert_eq!(shelf.traffic().0 - before, 8192);
 }
@@ -65,7 +66,8 @@ fn blocks_read_out_of_order_are_fetched_once() {
     volume.set(volume.find("film"), "rate", "16M").unwrap();
     volume.rest();
     let before = shelf.traffic().0;
-    let film = volume.open_file(volume.find("film"), OpenMode { read: true, ..OpenMode::default() }, &me()).unwrap();
+    let film =
+        volume.open_file(volume.find("film"), OpenMode { read: true, ..OpenMode::default() }, &me()).unwrap();
     for block in (0..256).map(|block: usize| (block ^ 1) << 17) {
         assert!(*film.read(block as u64, 1 << 17, &me()).unwrap() == bytes[block..block + (1 << 17)]);
     }
@@ -118,7 +120,9 @@ fn a_full_volume_refuses_the_write_itself_and_can_still_delete() {
         let volume = shelf.mount();
         let (promised, bytes) = (volume.capacity().1, noise(1, 112 * MIB));
         let (film, mut len) = (volume.create("film").unwrap(), 0);
-        let refusal = bytes.chunks(100_000).find_map(|chunk| film.write(len, chunk, &me()).map(|()| len += chunk.len() as u64).err());
+        let refusal = bytes
+            .chunks(100_000)
+            .find_map(|chunk| film.write(len, chunk, &me()).map(|()| len += chunk.len() as u64).err());
         assert_eq!(refusal, Some(Error::NoSpace));
         assert!(len > promised - promised / 20, "{redundancy}: {len} of {promised}");
         film.sync(&me()).unwrap();
@@ -149,7 +153,13 @@ fn metadata_outgrows_its_first_log_and_ends_with_no_space() {
     let volume = shelf.mount();
     let make = |number: u64| {
         let target = [b'x'; 4000];
-        volume.make(Ino::ROOT, Some(number.to_string().as_bytes()), Attrs::new(Kind::Symlink, 0o777, 0, 0), Some(&target), &me())
+        volume.make(
+            Ino::ROOT,
+            Some(number.to_string().as_bytes()),
+            Attrs::new(Kind::Symlink, 0o777, 0, 0),
+            Some(&target),
+            &me(),
+        )
     };
     let (made, refusal) = (0..).find_map(|number| Some((number, make(number).err()?))).unwrap();
     assert!(made > 600 && refusal == Error::NoSpace, "{made} {refusal}");

@@ -10,10 +10,13 @@ use std::collections::BTreeMap;
 type Names = BTreeMap<(Ino, String), Ino>;
 
 pub fn random_shelf(random: &mut fastrand::Rng) -> Shelf {
-    let redundancy = random.choice([Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2]).unwrap();
+    let redundancy = random
+        .choice([Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2])
+        .unwrap();
     // The smallest disk sets the element: one cell, or two.
     let smallest = random.choice([48, 64]).unwrap();
-    let sizes = (0..redundancy.tolerance() + random.usize(1..5)).map(|disk| if disk == 0 { smallest } else { random.u64(80..200) });
+    let sizes = (0..redundancy.tolerance() + random.usize(1..5))
+        .map(|disk| if disk == 0 { smallest } else { random.u64(80..200) });
     Shelf::new(redundancy, &Vec::from_iter(sizes))
 }
 
@@ -29,9 +32,18 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(volume: &Mounted, random: fastrand::Rng) -> Self {
-        let folder = volume.make(Ino::ROOT, Some(b"folder"), Attrs::new(Kind::Folder, 0o755, 0, 0), None, &me()).unwrap().ino;
+        let folder = volume
+            .make(Ino::ROOT, Some(b"folder"), Attrs::new(Kind::Folder, 0o755, 0, 0), None, &me())
+            .unwrap()
+            .ino;
         volume.commit(&me()).unwrap();
-        Self { random, folders: [Ino::ROOT, folder], names: vec![Names::new()], contents: BTreeMap::new(), handles: BTreeMap::new() }
+        Self {
+            random,
+            folders: [Ino::ROOT, folder],
+            names: vec![Names::new()],
+            contents: BTreeMap::new(),
+            handles: BTreeMap::new(),
+        }
     }
 
     pub fn close_all(&mut self) {
@@ -65,7 +77,12 @@ impl Workload {
         let (name, other) = (self.any_name(), self.any_name());
         let names = self.names.last().unwrap();
         let (Some(&ino), occupant) = (names.get(&name), names.get(&other).copied()) else {
-            let (stat, handle) = volume.create_file(name.0, Some(name.1.as_bytes()), Attrs::new(Kind::File, 0o644, 0, 0), &me())?;
+            let (stat, handle) = volume.create_file(
+                name.0,
+                Some(name.1.as_bytes()),
+                Attrs::new(Kind::File, 0o644, 0, 0),
+                &me(),
+            )?;
             volume.forget(stat.ino, 1);
             self.contents.insert(stat.ino, vec![Vec::new()]);
             self.handles.insert(stat.ino, handle);
@@ -94,11 +111,16 @@ impl Workload {
             }
             (3 | 4, _) => Ok(drop(self.handles.remove(&ino))),
             (5, _) => {
-                volume.set(ino, "layout", self.random.choice(["horizontal", "vertical", "clustered"]).unwrap())?;
+                volume.set(
+                    ino,
+                    "layout",
+                    self.random.choice(["horizontal", "vertical", "clustered"]).unwrap(),
+                )?;
                 volume.settle(false).map(drop)
             }
             _ => {
-                let handle = self.handles.remove(&ino).map_or_else(|| volume.open_file(ino, WRITE, &me()), Ok)?;
+                let handle =
+                    self.handles.remove(&ino).map_or_else(|| volume.open_file(ino, WRITE, &me()), Ok)?;
                 let outcome = self.use_file(volume, ino, &handle);
                 self.handles.insert(ino, handle);
                 outcome
@@ -108,7 +130,11 @@ impl Workload {
 
     fn use_file(&mut self, volume: &Mounted, ino: Ino, handle: &Handle) -> Result<()> {
         let size = handle.len() as usize;
-        let start = if self.random.u8(..3) == 0 && size < 4 * MIB as usize { size } else { self.random.usize(..=size.min(4 * MIB as usize) + 9000) };
+        let start = if self.random.u8(..3) == 0 && size < 4 * MIB as usize {
+            size
+        } else {
+            self.random.usize(..=size.min(4 * MIB as usize) + 9000)
+        };
         let end = start + 1 + (self.random.usize(..5 * MIB as usize) >> self.random.u32(..12));
         match self.random.u8(..16) {
             0 => {
@@ -117,10 +143,17 @@ impl Workload {
             }
             1 | 2 => {
                 let clear = self.random.bool();
-                let how = Allocation { clear, reserve: !clear || self.random.bool(), keep_size: self.random.bool() };
+                let how = Allocation {
+                    clear,
+                    reserve: !clear || self.random.bool(),
+                    keep_size: self.random.bool(),
+                };
                 self.change_content(ino, |content| {
                     content.resize(if how.keep_size { size } else { size.max(end) }, 0);
-                    content[start.min(size)..end.min(size)].iter_mut().filter(|_| clear).for_each(|byte| *byte = 0);
+                    content[start.min(size)..end.min(size)]
+                        .iter_mut()
+                        .filter(|_| clear)
+                        .for_each(|byte| *byte = 0);
                 });
                 handle.allocate(start as u64..end as u64, how, &me())
             }
@@ -132,8 +165,12 @@ impl Workload {
                 Ok(())
             }
             6..=8 => {
-                let (read, content) = (handle.read(start as u64, end - start, &me())?, self.contents[&ino].last().unwrap());
-                assert!(*read == content[start.min(size)..end.min(size)], "bytes {start} to {end} of {ino:?} are wrong");
+                let (read, content) =
+                    (handle.read(start as u64, end - start, &me())?, self.contents[&ino].last().unwrap());
+                assert!(
+                    *read == content[start.min(size)..end.min(size)],
+                    "bytes {start} to {end} of {ino:?} are wrong"
+                );
                 Ok(())
             }
             _ => {
@@ -152,7 +189,9 @@ impl Workload {
         let mut found = Names::new();
         for folder in self.folders {
             volume.list(folder, 2, |_, name, ino, kind| {
-                found.extend((kind == Kind::File).then(|| ((folder, String::from_utf8_lossy(name).into()), ino)));
+                found.extend(
+                    (kind == Kind::File).then(|| ((folder, String::from_utf8_lossy(name).into()), ino)),
+                );
                 true
             })?;
         }
@@ -161,11 +200,20 @@ impl Workload {
         for &ino in found.values() {
             let (content, states) = (volume.content(ino)?, &self.contents[&ino]);
             let sizes = || states.iter().map(Vec::len);
-            assert!((sizes().min()..=sizes().max()).contains(&Some(content.len())), "{ino:?} has a size of {}, not of {:?}", content.len(), Vec::from_iter(sizes()));
+            assert!(
+                (sizes().min()..=sizes().max()).contains(&Some(content.len())),
+                "{ino:?} has a size of {}, not of {:?}",
+                content.len(),
+                Vec::from_iter(sizes())
+            );
             let was_held = |at: usize| states.iter().any(|state| state.get(at).unwrap_or(&0) == &content[at]);
-            let wrong = if states.contains(&content) { None } else { (0..content.len()).find(|at| !was_held(*at)) };
+            let wrong =
+                if states.contains(&content) { None } else { (0..content.len()).find(|at| !was_held(*at)) };
             assert_eq!(wrong, None, "{ino:?} holds a byte that it has not held since it was synced");
-            assert_eq!(volume.stat(ino)?.links as usize, found.values().filter(|other| **other == ino).count());
+            assert_eq!(
+                volume.stat(ino)?.links as usize,
+                found.values().filter(|other| **other == ino).count()
+            );
             contents.insert(ino, vec![content]);
         }
         (self.names, self.contents) = (vec![found], contents);
@@ -182,10 +230,22 @@ impl Workload {
         super::bench::eventually("all space came back", || {
             volume.commit(&me()).unwrap();
             let log = volume.journal.log.lock();
-            let held = log.standby.iter().chain(&volume.config.read().log.copies).map(|copy| copy.capacity()).sum::<u64>();
+            let held = log
+                .standby
+                .iter()
+                .chain(&volume.config.read().log.copies)
+                .map(|copy| copy.capacity())
+                .sum::<u64>();
             let space = volume.space.lock();
             volume.config.read().members().map(|(disk, _)| space.used_on(disk)).sum::<u64>() == held
         });
-        assert_eq!((volume.inode_count(), volume.promised.total(), volume.reserved.load(std::sync::atomic::Ordering::SeqCst)), (2, 0, 0));
+        assert_eq!(
+            (
+                volume.inode_count(),
+                volume.promised.total(),
+                volume.reserved.load(std::sync::atomic::Ordering::SeqCst)
+            ),
+            (2, 0, 0)
+        );
     }
 }
