@@ -205,7 +205,9 @@ impl Space {
         }
         let (full, disks) = self.widest(request)?;
         let shape = if is_whole(&full) { full } else { full.tail(self.redundancy, span(&request.range)) };
-        let disks = in_turn(&disks[..shape.code.members()], request.turn);
+        // A tail after whole rows keeps to their order, so that no disk's turn comes twice in a stride.
+        let among = if request.range.start >= full.row { full } else { shape }.code.members();
+        let disks = &in_turn(&disks[..among], request.turn)[..shape.code.members()];
         let stride = stored_len(shape.element);
         let rows = if is_whole(&full) {
             self.rows_ahead(written, disks.iter().map(|disk| (*disk, self.free[disk].longest())), stride)

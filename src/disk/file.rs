@@ -1,6 +1,6 @@
 //! Image files and block devices, opened for direct I/O and held exclusively.
 
-use super::{BLOCK, Disk};
+use super::{BLOCK, Disk, SLAB};
 use crate::units::show_path;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -13,6 +13,9 @@ use std::time::{Duration, Instant};
 
 /// Linux takes at most this many buffers in one call (`IOV_MAX`).
 const MOST_BUFFERS: usize = 1024;
+/// The kernel cuts a long read into requests that may overtake each other, and each that does costs a
+/// rotation. So it is made in steps that stay whole, while the drive's read-ahead bridges the gaps.
+const READ_STEP: usize = SLAB / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -147,10 +150,13 @@ impl Disk for FileDisk {
     }
 
     fn read(&self, mut position: u64, into: &mut [&mut [u8]]) -> io::Result<()> {
-        let mut slices: Vec<_> = into.iter_mut().map(|buffer| IoSliceMut::new(buffer)).collect();
+        let is_long = into.iter().map(|buffer| buffer.len()).sum::<usize>() > 2 * SLAB;
+        let step = if is_long { READ_STEP } else { usize::MAX };
+        let mut slices: Vec<_> = into.iter_mut().flat_map(|buffer| buffer.chunks_mut(step)).map(IoSliceMut::new).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
-            let count = rest.len().min(MOST_BUFFERS);
+            let starts = rest.iter().scan(0, |end, slice| Some(std::mem::replace(end, *end + slice.len())));
+            let count = starts.take(MOST_BUFFERS).take_while(|start| *start < step).count();
             let len = moved(preadv(&self.file, &mut rest[..count], position as i64))?;
             IoSliceMut::advance_slices(&mut rest, len);
             position += len as u64;

@@ -4,7 +4,7 @@
 //! runs out of deadline order unless the disk's load can spare the time.
 
 use super::queue::Terms;
-use super::{Fetch, Scheduler, Seconds, Track};
+use super::{Fetch, Owner, Scheduler, Seconds, Track};
 use crate::disk::DiskId;
 
 pub enum Step<W> {
@@ -18,11 +18,11 @@ const MOST_CREDIT: f64 = 0.1;
 
 impl<T: Track> Scheduler<T> {
     pub fn poll_disk(&mut self, disk: DiskId, now: Seconds) -> Step<T::Work> {
-        let (_, unbooked) = self.ledger.supply(disk);
         let policy = self.policy;
         let queue = self.queue(disk);
-        // While reserved reads wait, slack still gets its own share, or half of what is not booked.
-        let earned = (now - queue.credited_at) * policy.slack_share.max(unbooked / 2.0);
+        // While reserved reads wait, slack gets its own share and no more: the fuller the buffers are,
+        // the sooner the next viewer starts.
+        let earned = (now - queue.credited_at) * policy.slack_share;
         queue.credit = (queue.credit + earned).min(MOST_CREDIT * policy.round);
         queue.credited_at = now;
         match self.choose(disk, now) {
@@ -42,8 +42,10 @@ impl<T: Track> Scheduler<T> {
         };
         let sweep = queue.next_in_sweep(|terms| !terms.dormant && is_earned(terms));
         let saved_up = queue.credit >= MOST_CREDIT * self.policy.round;
-        let slack_first =
-            sweep.is_none_or(|index| saved_up || queue.credit > 0.0 && !queue.jobs[index].terms.opening);
+        // A commit is several short steps, one after another, so it may run into debt.
+        let is_commit = slack.is_some_and(|index| queue.jobs[index].terms.owner == Owner::Metadata);
+        let has_credit = queue.credit > if is_commit { -2.0 * self.policy.guard } else { 0.0 };
+        let slack_first = sweep.is_none_or(|index| saved_up || has_credit && !queue.jobs[index].terms.opening);
         let slack = slack.filter(|_| slack_first);
         if let Some(index) = sweep.filter(|index| slack.is_none() && *index == due) {
             return Ok((index, true));

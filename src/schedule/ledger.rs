@@ -139,11 +139,10 @@ impl Ledger {
         (booked * account.slowdown / (account.usable - self.policy.slack_share), account.slowdown)
     }
 
-    /// Modelled seconds of work that the disk does in a second, and the part of them that is not booked.
-    pub fn supply(&self, disk: DiskId) -> (f64, f64) {
+    /// Modelled seconds of work that the disk does in a second.
+    pub fn supply(&self, disk: DiskId) -> f64 {
         let account = &self.accounts[&disk];
-        let supply = account.usable / account.slowdown;
-        (supply, supply - account.booked)
+        account.usable / account.slowdown
     }
 
     pub fn memory(&self) -> u64 {
@@ -186,7 +185,7 @@ mod tests {
         ledger.set_disk(DiskId(0), model);
         let stride = 1_500_000 / 8;
         let costs = vec![(DiskId(0), model.cost(stride))];
-        (ledger, Demand { rate: stride as f64, stride, costs, ahead: stride, memory: 2 * stride })
+        (ledger, Demand { rate: stride as f64, stride, unit: stride, costs, ahead: stride, memory: 2 * stride })
     }
 
     fn fill(ledger: &mut Ledger, demand: &Demand) -> (u64, Refusal) {

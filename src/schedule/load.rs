@@ -102,7 +102,7 @@ impl<T: Track> Scheduler<T> {
     /// The time of `disk`, less the `withheld` part of each round.
     pub(super) fn supply(&self, disk: DiskId, withheld: f64, now: Seconds) -> Supply {
         let queue = &self.queues[&disk];
-        let (speed, _) = self.ledger.supply(disk);
+        let speed = self.ledger.supply(disk);
         Supply {
             now,
             round: self.policy.round,

@@ -32,8 +32,9 @@ pub type Seconds = f64;
 
 /// How far ahead of its rate a reader may be at any moment and still never wait.
 pub const BURST: Seconds = 1.0;
-/// The part of every round that is never booked, so that other work cannot starve.
-pub const SLACK_SHARE: f64 = 0.05;
+/// The part of every round that is never booked, so that other work cannot starve. It gets more in
+/// practice, since every read is booked with a whole rotation and takes half of one.
+pub const SLACK_SHARE: f64 = 0.03;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {

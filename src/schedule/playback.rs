@@ -44,6 +44,10 @@ pub(super) struct Playback<T> {
     /// Where and when the last start was asked for.
     origin: u64,
     started_at: Seconds,
+    /// When it first read.
+    arrived_at: Option<Seconds>,
+    /// In a rush, its first start waits until then.
+    not_before: Seconds,
     /// The end of the furthest read since.
     position: u64,
     /// The buffer holds, or fetches are under way for, exactly this.
@@ -67,6 +71,8 @@ impl<T: Track> Playback<T> {
             ahead,
             origin: 0,
             started_at: 0.0,
+            arrived_at: None,
+            not_before: 0.0,
             position: 0,
             issued: 0..0,
             opening_end: 0,
@@ -209,8 +215,11 @@ impl<T: Track> Scheduler<T> {
 
     fn restart(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) {
         self.cancel(stream);
-        let policy = self.policy;
+        let (policy, delay) = (self.policy, self.rush_delay(stream, now));
         let playback = self.playback(stream);
+        if playback.arrived_at.is_none() {
+            (playback.arrived_at, playback.not_before) = (Some(now), now + delay);
+        }
         let first = range.start / MIB * MIB;
         let mut opening_end = playback.lead_end(range.end - 1, &policy);
         // A second visit for the rest of an element costs more than a short rest does.
@@ -223,6 +232,23 @@ impl<T: Track> Scheduler<T> {
         (playback.phase, playback.anchor, playback.started_at) = (Phase::Opening(now), None, now);
         self.issue(stream, Some(opening_end));
         self.place(stream, now);
+    }
+
+    /// Every start borrows disk time, and a rush of them would leave the last viewer to pay for all. So if
+    /// viewers keep coming at the present pace until the disks are full, each waits its part.
+    fn rush_delay(&self, stream: StreamId, now: Seconds) -> Seconds {
+        const WINDOW: Seconds = 1.0;
+        /// A start within this still feels prompt.
+        const LONGEST: Seconds = 0.7;
+        let Some(demand) = self.ledger.demand(stream).filter(|_| self.playbacks[&stream].arrived_at.is_none()) else { return 0.0 };
+        let is_new = |other: &StreamId| self.playbacks.get(other).and_then(|other| other.arrived_at).is_some_and(|at| now - at < WINDOW);
+        let newcomers = Vec::from_iter(self.ledger.guaranteed().filter(|(other, _)| is_new(other)));
+        let booked = |disk| newcomers.iter().filter_map(|(_, new)| Some(new.cost_on(disk)? / new.period())).sum::<f64>();
+        let pace = demand.costs.iter().map(|(disk, _)| booked(*disk)).fold(0.0, f64::max) / WINDOW;
+        // On average a stream must get its lead and half a unit ahead. While the disks fill up, half of
+        // their time is free for that, and a third can be counted on.
+        let needed = self.policy.lead() + demand.unit as f64 / demand.rate / 2.0;
+        (needed - 1.0 / pace / 3.0).clamp(0.0, LONGEST)
     }
 
     /// Issues whole units until the buffer will reach `ahead` past the reader. This is USTA: a stream
@@ -269,6 +295,7 @@ impl<T: Track> Scheduler<T> {
         };
         let patience = 2.0 * (demand.period() + self.policy.lead());
         let Some(start) = self.earliest_start(stream, disks.iter(), now, patience, load) else { return };
+        let start = start.max(playback.not_before);
         let anchor = playback.anchor_for(playback.position, start);
         let playback = self.playback(stream);
         if playback.anchor.is_none_or(|old| anchor < old) {
@@ -300,7 +327,6 @@ impl<T: Track> Scheduler<T> {
             {
                 return Start::Waiting(None);
             }
-            // Disks mostly beat their model, so the start can often come sooner than promised.
             self.playback(stream).phase = Phase::Delayed(promised);
             if promised > now {
                 self.place(stream, now);
@@ -328,7 +354,8 @@ impl<T: Track> Scheduler<T> {
         let races = |anchor| lead(anchor) > 2.0 * BURST && now - playback.anchored_at > demand.period();
         match (playback.phase, playback.anchor) {
             (Phase::Unread, _) => {}
-            (_, None) => self.place(stream, now),
+            // Disks mostly beat their model, so a start can often come sooner than it was promised.
+            (_, None) | (Phase::Opening(_) | Phase::Delayed(_), _) => self.place(stream, now),
             (Phase::Playing, Some(anchor)) if races(anchor) => self.place(stream, now),
             (Phase::Playing, Some(_)) if playback.awake_end < playback.issued.end => {
                 self.playback(stream).anchor = playback.anchor_by(now);
@@ -354,9 +381,9 @@ impl<T: Track> Scheduler<T> {
             .playbacks
             .get(&stream)
             .filter(|playback| playback.phase == Phase::Playing && end >= playback.position);
-        playback.is_some_and(|playback| {
-            playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now)
-        })
+        // A stream that is anchored anew while it plays is promised nothing until that has taken effect.
+        let playback = playback.filter(|playback| now > playback.anchored_at + self.policy.guard);
+        playback.is_some_and(|playback| playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now))
     }
 
     fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {

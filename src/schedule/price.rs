@@ -36,6 +36,7 @@ pub struct Demand {
     /// Bytes a second.
     pub(super) rate: f64,
     pub(super) stride: u64,
+    pub(super) unit: u64,
     /// The most disk time that any one stride of the clip needs.
     pub(super) costs: Vec<(DiskId, Seconds)>,
     /// How far ahead of the reader fetches are issued.
@@ -73,7 +74,7 @@ impl Demand {
         let rate = rate.bytes_per_second();
         let ahead = stride + (rate * policy.lead()) as u64;
         let memory = (MIB + BEHIND + ahead + footprint.unit).min(footprint.len.unwrap_or(u64::MAX));
-        Self { rate, stride, costs, ahead, memory }
+        Self { rate, stride, unit: footprint.unit, costs, ahead, memory }
     }
 }
 

@@ -58,10 +58,10 @@ impl Geometry {
         /// Above this, a stream's buffer is not worth the few viewers that a larger element adds.
         const BUFFER_GOAL: u64 = 40 * MIB;
         let most = |figure: fn(&DiskModel) -> f64| models.iter().map(figure).fold(0.0, f64::max);
-        // The sweep's seeks take 3% of a round.
+        // The sweep's seeks take 5% of a round. A longer one carries a few more streams, and delays their starts.
         let sweep = most(DiskModel::sweep);
         let round = round
-            .unwrap_or(Duration::from_millis(100 * ((sweep / 0.03 * 10.0).round() as u64).clamp(1, 100)));
+            .unwrap_or(Duration::from_millis(100 * ((sweep / 0.05 * 10.0).round() as u64).clamp(1, 100)));
         let shortest = Duration::from_secs_f64((4.0 * sweep).max(0.01));
         ensure!(
             (shortest..=Duration::from_secs(60)).contains(&round),
