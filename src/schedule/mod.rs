@@ -30,8 +30,10 @@ use std::ops::Range;
 
 pub type Seconds = f64;
 
-/// How far ahead of its rate a reader may be at any moment and still never wait.
-pub const BURST: Seconds = 1.0;
+/// How far a reader may run ahead of its rate, counted from a start, and still never wait.
+pub const HEAD_START: Seconds = 0.5;
+/// A reader that falls behind its rate saves up this much, to be read at once.
+pub const BURST: Seconds = 1.5;
 /// The part of every round that is never booked, so that other work cannot starve. It gets more in
 /// practice, since every read is booked with a whole rotation and takes half of one.
 pub const SLACK_SHARE: f64 = 0.03;
@@ -56,7 +58,7 @@ impl Policy {
 
     /// Playing time that must be in the buffer before a stream starts.
     fn lead(&self) -> Seconds {
-        BURST + self.round + self.guard
+        HEAD_START + self.round + self.guard
     }
 
     /// The end of the last round that is over by `time`.

@@ -7,7 +7,7 @@
 use super::load::{Load, Staircase};
 use super::price::BEHIND;
 use super::queue::Terms;
-use super::{BURST, Demand, Owner, Policy, Refusal, Scheduler, Seconds, StreamId, Track};
+use super::{BURST, Demand, HEAD_START, Owner, Policy, Refusal, Scheduler, Seconds, StreamId, Track};
 use crate::disk::{DiskId, DiskSet};
 use crate::units::MIB;
 use std::collections::BTreeMap;
@@ -15,6 +15,9 @@ use std::ops::Range;
 
 /// A read that skips no more than this continues the last one: the kernel and threaded players reorder a little.
 const NEAR: u64 = 2 * MIB;
+/// On disks booked past this part, a start reads its first element whole: a second visit would cost the
+/// other starts more than it saves this one.
+const BUSY: f64 = 0.25;
 
 /// Whether the first read at a position may return.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,6 +93,11 @@ impl<T: Track> Playback<T> {
     /// The anchor of a reader who stands at `offset` at `time`, with its whole burst still to spend.
     fn anchor_for(&self, offset: u64, time: Seconds) -> Seconds {
         time - offset as f64 / self.rate - BURST
+    }
+
+    /// The anchor of a reader who starts from where it stands at `time`.
+    fn starting_anchor(&self, time: Seconds) -> Seconds {
+        time - self.position as f64 / self.rate - HEAD_START
     }
 
     /// The anchor, given that the reader has not passed the offset at which it would have reported.
@@ -216,6 +224,7 @@ impl<T: Track> Scheduler<T> {
     fn restart(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) {
         self.cancel(stream);
         let (policy, delay) = (self.policy, self.rush_delay(stream, now));
+        let is_busy = delay > 0.0 || self.queues.keys().any(|disk| self.ledger.booked(*disk).0 > BUSY);
         let playback = self.playback(stream);
         if playback.arrived_at.is_none() {
             (playback.arrived_at, playback.not_before) = (Some(now), now + delay);
@@ -230,7 +239,7 @@ impl<T: Track> Scheduler<T> {
         (playback.origin, playback.position, playback.issued) = (range.start, range.end, first..first);
         (playback.opening_end, playback.awake_end) = (opening_end, opening_end);
         (playback.phase, playback.anchor, playback.started_at) = (Phase::Opening(now), None, now);
-        self.issue(stream, Some(opening_end));
+        self.issue(stream, (!is_busy).then_some(opening_end));
         self.place(stream, now);
     }
 
@@ -238,8 +247,8 @@ impl<T: Track> Scheduler<T> {
     /// viewers keep coming at the present pace until the disks are full, each waits its part.
     fn rush_delay(&self, stream: StreamId, now: Seconds) -> Seconds {
         const WINDOW: Seconds = 1.0;
-        /// A start within this still feels prompt.
-        const LONGEST: Seconds = 0.7;
+        /// Nobody waits longer for the sake of viewers who may not come.
+        const LONGEST: Seconds = 1.1;
         let Some(demand) = self.ledger.demand(stream).filter(|_| self.playbacks[&stream].arrived_at.is_none()) else { return 0.0 };
         let is_new = |other: &StreamId| self.playbacks.get(other).and_then(|other| other.arrived_at).is_some_and(|at| now - at < WINDOW);
         let newcomers = Vec::from_iter(self.ledger.guaranteed().filter(|(other, _)| is_new(other)));
@@ -258,7 +267,7 @@ impl<T: Track> Scheduler<T> {
         let policy = self.policy;
         let playback = self.playback(stream);
         let (from, len) = (playback.issued.end, playback.track.len());
-        let owed = (playback.position + playback.ahead).max(split.unwrap_or(0)).min(len);
+        let owed = (playback.position + playback.ahead).max(playback.opening_end).min(len);
         let to = if from < owed { playback.track.unit_end(owed - 1).clamp(owed, len) } else { from };
         playback.issued =
             playback.issued.start.max(playback.position.saturating_sub(BEHIND) / MIB * MIB).min(to)..to;
@@ -287,7 +296,7 @@ impl<T: Track> Scheduler<T> {
         let queued_on = self.queues.keys().copied().filter(|disk| own(*disk).next().is_some());
         let disks: DiskSet = demand.costs.iter().map(|(disk, _)| *disk).chain(queued_on).collect();
         let load = |disk: DiskId, start: Seconds| {
-            let (anchor, model) = (playback.anchor_for(playback.position, start), &self.queues[&disk].model);
+            let (anchor, model) = (playback.starting_anchor(start), &self.queues[&disk].model);
             let deadline = |terms: &Terms| playback.deadline(terms.needed_at, anchor, start, &self.policy);
             let jobs =
                 own(disk).map(|job| (deadline(&job.terms), job.cost + job.terms.detour(model))).collect();
@@ -296,7 +305,7 @@ impl<T: Track> Scheduler<T> {
         let patience = 2.0 * (demand.period() + self.policy.lead());
         let Some(start) = self.earliest_start(stream, disks.iter(), now, patience, load) else { return };
         let start = start.max(playback.not_before);
-        let anchor = playback.anchor_for(playback.position, start);
+        let anchor = playback.starting_anchor(start);
         let playback = self.playback(stream);
         if playback.anchor.is_none_or(|old| anchor < old) {
             (playback.anchor, playback.anchored_at) = (Some(anchor), start);
@@ -336,7 +345,7 @@ impl<T: Track> Scheduler<T> {
         match playback.phase {
             Phase::Delayed(start) if start > now && guaranteed => return Start::Waiting(Some(start)),
             Phase::Opening(_) | Phase::Delayed(_) => {
-                let begun = playback.anchor_for(playback.position, now);
+                let begun = playback.starting_anchor(now);
                 (playback.phase, playback.anchor) =
                     (Phase::Playing, playback.anchor.map(|anchor| anchor.max(begun)));
             }
@@ -349,9 +358,9 @@ impl<T: Track> Scheduler<T> {
     /// fetches of a reader who stands still fall back.
     pub(super) fn review(&mut self, stream: StreamId, now: Seconds) {
         let (Some(demand), playback) = (self.ledger.demand(stream), &self.playbacks[&stream]) else { return };
-        let lead = |anchor| anchor - playback.anchor_for(playback.position, now);
+        let lead = |anchor| anchor - playback.starting_anchor(now);
         // Once a period, so that reserved time serves a fast reader at most twice its rate.
-        let races = |anchor| lead(anchor) > 2.0 * BURST && now - playback.anchored_at > demand.period();
+        let races = |anchor| lead(anchor) > BURST && now - playback.anchored_at > demand.period();
         match (playback.phase, playback.anchor) {
             (Phase::Unread, _) => {}
             // Disks mostly beat their model, so a start can often come sooner than it was promised.

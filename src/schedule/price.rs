@@ -1,6 +1,6 @@
 //! What a stream costs, from where its bytes really lie.
 
-use super::{Policy, Scheduler, Seconds, StreamId, Track};
+use super::{BURST, Policy, Scheduler, Seconds, StreamId, Track};
 use crate::disk::{DiskId, DiskModel};
 use crate::units::{MIB, Rate};
 use std::collections::BTreeMap;
@@ -72,7 +72,7 @@ impl Demand {
         let costs =
             by_disk.into_iter().map(|(disk, visits)| (disk, dearest_stride(&visits, stride))).collect();
         let rate = rate.bytes_per_second();
-        let ahead = stride + (rate * policy.lead()) as u64;
+        let ahead = stride + (rate * (BURST + policy.round + policy.guard)) as u64;
         let memory = (MIB + BEHIND + ahead + footprint.unit).min(footprint.len.unwrap_or(u64::MAX));
         Self { rate, stride, unit: footprint.unit, costs, ahead, memory }
     }

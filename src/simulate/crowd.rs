@@ -6,7 +6,7 @@ use super::{DISK_SIZE, Streams};
 use crate::disk::DiskId;
 use crate::layout::Shape;
 use crate::report::Simulated;
-use crate::schedule::{BURST, Policy, Scheduler, Seconds, Start, Step, StreamId};
+use crate::schedule::{BURST, HEAD_START, Policy, Scheduler, Seconds, Start, Step, StreamId};
 use crate::units::{KIB, MIB, Rate};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -257,12 +257,12 @@ impl<'a> Crowd<'a> {
             self.bulk_bytes += chunk;
             return self.wake(index, now);
         };
-        // It may be a whole burst ahead of its rate, and saves up no more than that while it pauses.
+        // It takes its whole head start, and saves up a whole burst when it pauses.
         viewer.paid_until = viewer.paid_until.max(now) + chunk as f64 / rate;
         if let State::Starting(asked) = was {
             if std::mem::replace(&mut viewer.has_played, true) { &mut self.seeks } else { &mut self.starts }
                 .push(now - asked);
-            viewer.paid_until = now;
+            viewer.paid_until = now + BURST - HEAD_START;
         }
         let next = viewer.paid_until + chunk as f64 / rate - BURST;
         let mut happens = |every: Option<Duration>| {

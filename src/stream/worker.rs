@@ -120,6 +120,9 @@ impl Engine {
     }
 
     pub(super) fn serve(&self, id: DiskId, disk: &dyn Disk, generation: u64, rotates: bool) {
+        // A disk stands still whenever its thread waits for a core. Without the right to do this, it stays as it is.
+        // SAFETY: the call takes no pointers. On Linux, zero names the calling thread alone.
+        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
         let slot = &self.slots[id.index()];
         let is_current = || slot.generation.load(Relaxed) == generation;
         let mut scheduler = self.scheduler.lock();

@@ -3,7 +3,7 @@
 use super::{Error, Handle, OpenMode, Result, Volume};
 use crate::catalog::{Clip, Ino, Record};
 use crate::media::{self, Basis, ProbeError};
-use crate::schedule::BURST;
+use crate::schedule::HEAD_START;
 use crate::stream::{Caller, Halt, POLL};
 use std::cell::Cell;
 use std::io;
@@ -54,7 +54,7 @@ pub fn panic_is_contained() -> bool {
 /// A parser's bug must cost one file its rate, not end this mount and every later one.
 fn probe_contained(content: &Content) -> Result<media::Probed, ProbeError> {
     IS_PARSING.set(true);
-    let found = catch_unwind(AssertUnwindSafe(|| media::probe(content, Duration::from_secs_f64(BURST))));
+    let found = catch_unwind(AssertUnwindSafe(|| media::probe(content, Duration::from_secs_f64(HEAD_START))));
     IS_PARSING.set(false);
     found.unwrap_or(Err(ProbeError::Damaged("it trips a bug in reelfs's parser")))
 }
