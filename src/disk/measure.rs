@@ -134,11 +134,11 @@ impl<'a> Trial<'a> {
         let (near, far) = (self.slow.clone(), MIB..MIB + self.buffer.len() as u64);
         let short = self.hops([&near, &near])?;
         let long = self.hops([&far, &near])?;
-        // Rotation is uniform, so the worst case lies as far above the median as the best lies below it.
-        // Quartiles estimate that without the outliers that the host adds.
-        let [low, middle, high] = [0.25, 0.5, 0.75].map(|share| quantile(short.clone(), share));
+        // Rotation is uniform, so the worst case follows from the outer deciles, without the outliers that
+        // the host adds.
+        let [low, middle, high] = [0.1, 0.5, 0.9].map(|share| quantile(short.clone(), share));
         let limit = Duration::from_secs(1);
-        self.model.latency = (middle + (high - low)).min(limit);
+        self.model.latency = (high + (high - low) / 8).min(limit);
         self.model.seek = quantile(long, 0.5).saturating_sub(middle).min(limit);
         Ok(())
     }

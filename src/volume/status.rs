@@ -105,6 +105,9 @@ impl Volume {
 
     pub fn info(self: &Arc<Self>, ino: Ino) -> Result<Info> {
         let (handle, caller) = (self.attach_handle(ino)?, Caller::internal());
+        if !self.is_being_written(ino) {
+            self.store(&handle.file, &caller)?;
+        }
         self.probe_for(ino, &caller)?;
         let rate = self.playing_rate(ino, &caller)?;
         let refusal = rate

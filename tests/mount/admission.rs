@@ -1,0 +1,168 @@
+//! Who gets a reservation, and who keeps it. The disk is said to be so slow that it carries two streams.
+
+use crate::site::{FAST, MIB, Site, errno, eventually, noise};
+use nix::sys::signal::{Signal, kill};
+use reelfs::report::{Resource, StreamState};
+use std::fs::File;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+
+const LEN: usize = 24 * MIB;
+
+fn two_seats(options: &str) -> Site {
+    let site = Site::with("--size 256M --disk-model rate=5MB/s,seek=1ms,latency=1ms d0.img", options);
+    for clip in 0..4 {
+        site.put(&format!("m/clip{clip}"), &noise(clip, LEN));
+    }
+    site.sh("setfattr -n user.reelfs.rate -v 16M m; reelfs settle m");
+    site
+}
+
+/// Opens a clip, and reads enough of it to count as a viewer.
+fn play(site: &Site, clip: u64) -> File {
+    let (file, mut head) = (site.open(&format!("m/clip{clip}")).unwrap(), vec![0; 9 * MIB]);
+    file.read_exact_at(&mut head, 0).unwrap();
+    assert!(head == noise(clip, LEN)[..9 * MIB]);
+    file
+}
+
+fn is_refused(site: &Site, name: &str) -> bool {
+    errno(site.open(name)) == Some(libc::EBUSY)
+}
+
+#[test]
+fn a_full_volume_refuses_and_says_why_while_other_work_goes_on() {
+    let site = two_seats("");
+    let viewers = [play(&site, 0), play(&site, 1)];
+    assert!(is_refused(&site, "m/clip2"));
+    assert_eq!(errno(File::create(site.path("m/recording"))), Some(libc::EBUSY));
+    assert!(!site.path("m/recording").exists());
+    let status = site.status();
+    assert_eq!((status.refusals[0].resource, &status.refusals[0].path[..]), (Resource::DiskTime, "/clip2"));
+    assert!(status.streams.iter().all(|stream| stream.pid == std::process::id() && stream.guaranteed));
+    assert!(site.sh("reelfs status m").contains("of the time of disk 0"));
+    assert_eq!(site.json("reelfs info --json m/clip2")["admissible"], false);
+
+    site.assert_holds("m/.reelfs/bulk/clip2", &noise(2, LEN));
+    assert!(!site.sh("ls -a m").contains(".reelfs"));
+    let mut block = [0; 4096];
+    for at in [20 * MIB, MIB, 15 * MIB] {
+        viewers[0].read_exact_at(&mut block, at as u64).unwrap();
+        assert!(block == noise(0, LEN)[at..at + 4096], "a seek is never refused");
+    }
+    assert_eq!(site.status().admitted, 2);
+}
+
+#[test]
+fn close_then_open_succeeds_on_a_full_volume() {
+    let site = two_seats("");
+    let _other = play(&site, 0);
+    for turn in 0..200 {
+        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(site.path(format!("m/clip{}", 1 + turn % 3))).unwrap();
+    }
+    drop(play(&site, 1));
+    play(&site, 2);
+}
+
+#[test]
+fn a_viewer_that_reopens_for_each_block_keeps_its_place_and_its_buffer() {
+    let (site, bytes) = (two_seats(""), noise(1, LEN));
+    let _other = play(&site, 0);
+    eventually("the other viewer's buffer was full", || site.status().disks[0].queued == 0);
+    let (before, mut block) = (site.status().disks[0].read_bytes, vec![0; MIB]);
+    for at in (0..LEN).step_by(MIB) {
+        site.open("m/clip1").unwrap().read_exact_at(&mut block, at as u64).unwrap();
+        assert!(block == bytes[at..at + MIB]);
+    }
+    let status = site.status();
+    assert_eq!((status.admitted, status.refused), (2, 0));
+    assert!(status.disks[0].read_bytes - before <= (LEN + MIB) as u64, "nothing was fetched twice");
+}
+
+#[test]
+fn a_player_that_opens_its_clip_seven_times_takes_one_seat() {
+    let site = two_seats("");
+    let handles: Vec<_> = (0..7).map(|_| site.open("m/clip0").unwrap()).collect();
+    handles[6].read_exact_at(&mut [0; 4096], 0).unwrap();
+    assert_eq!(site.status().admitted, 1);
+}
+
+#[test]
+fn a_paused_viewer_keeps_its_place_and_an_idle_handle_gives_way() {
+    let site = two_seats("idle=200ms");
+    let (_paused, idle) = (play(&site, 0), site.open("m/clip1").unwrap());
+    let states = || Vec::from_iter(site.status().streams.iter().map(|stream| stream.state));
+    eventually("they were told apart", || states() == [StreamState::Paused, StreamState::Idle]);
+    let _newcomer = play(&site, 2);
+    assert!(is_refused(&site, "m/clip3"));
+    assert_eq!(site.status().streams[0].path, "/clip0");
+    idle.read_exact_at(&mut [0; 4096], 0).expect("a handle that gave way still reads, from slack");
+}
+
+#[test]
+fn a_pause_longer_than_the_setting_gives_way() {
+    let site = two_seats("pause=300ms");
+    let _paused = [play(&site, 0), play(&site, 1)];
+    eventually("a third was admitted", || site.open("m/clip2").is_ok());
+}
+
+#[test]
+fn best_effort_lets_a_viewer_in_with_no_reservation() {
+    let site = two_seats("when_full=best_effort");
+    let _viewers = [play(&site, 0), play(&site, 1), play(&site, 2)];
+    assert_eq!(site.status().streams.iter().filter(|stream| stream.guaranteed).count(), 2);
+}
+
+#[test]
+fn waiting_callers_can_be_killed_and_hold_up_nobody() {
+    let site = two_seats("when_full=wait");
+    let (_stays, leaves) = (play(&site, 0), play(&site, 1));
+    let is_parked = |pid: u32| std::fs::read_to_string(format!("/proc/{pid}/comm")).unwrap() == "cmp\n";
+    let mut waiters: Vec<_> = (0..65).map(|_| site.start("cmp m/clip2 m/.reelfs/bulk/clip2")).collect();
+    eventually("all had started", || waiters.iter().all(|waiter| is_parked(waiter.0.id())));
+    assert_eq!(site.sh("ls m | wc -l"), "4");
+    site.assert_holds("m/.reelfs/bulk/clip3", &noise(3, LEN));
+    let mut last = waiters.pop().unwrap();
+    for (waiter, signal) in waiters.iter_mut().zip([Signal::SIGKILL, Signal::SIGINT].into_iter().cycle()) {
+        assert!(waiter.0.try_wait().unwrap().is_none(), "it waits for room");
+        kill(nix::unistd::Pid::from_raw(waiter.0.id() as i32), signal).unwrap();
+    }
+    eventually("they ended", || waiters.iter_mut().all(|waiter| waiter.0.try_wait().unwrap().is_some()));
+    drop(leaves);
+    assert!(last.0.wait().unwrap().success());
+}
+
+#[test]
+fn a_wait_has_a_deadline() {
+    let site = two_seats("when_full=wait,wait=300ms");
+    let _viewers = [play(&site, 0), play(&site, 1)];
+    assert!(is_refused(&site, "m/clip2"));
+}
+
+#[test]
+fn a_thousand_idle_handles_stay_within_the_budget_and_let_viewers_in() {
+    let site = Site::with(&format!("--size 256M {FAST} d{{0..3}}.img"), "memory=100M,idle=1ms");
+    site.put("m/clip0", &noise(0, LEN));
+    site.sh("for i in {1..1000}; do printf %20000s >m/small$i; done; setfattr -n user.reelfs.rate -v 16M m");
+    let (_, most) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE).unwrap();
+    nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, most, most).unwrap();
+    let open = |clip| {
+        let mut opened = None;
+        eventually("an idle handle gave way", || opened.insert(site.open(&format!("m/small{clip}"))).is_ok());
+        opened
+    };
+    let _idle: Vec<_> = (1..=1000).map(open).collect();
+    let mut viewer = None;
+    eventually("the viewer was admitted", || viewer.insert(site.open("m/clip0")).is_ok());
+    let memory = site.status().memory;
+    assert!(memory.reserved_bytes + memory.slack_bytes <= memory.budget_bytes);
+}
+
+#[test]
+fn memory_can_be_what_runs_out() {
+    let site = Site::with(&format!("--size 256M {FAST} d{{0..3}}.img"), "memory=64M");
+    (0..4).for_each(|clip| site.put(&format!("m/clip{clip}"), &noise(clip, LEN)));
+    site.sh("setfattr -n user.reelfs.rate -v 16M m; reelfs settle m");
+    let opened: Vec<_> = (0..4).map(|clip| site.open(&format!("m/clip{clip}"))).collect();
+    assert!(opened[0].is_ok() && opened[3].is_err());
+    assert_eq!(site.status().refusals[0].resource, Resource::Memory);
+}

@@ -1,0 +1,11 @@
+//! The programs and real mounts, used by real programs. These tests need root, FUSE and loop devices.
+
+mod admission;
+mod commands;
+mod failures;
+mod formats;
+mod playing;
+mod posix;
+mod site;
+mod suites;
+mod users;
