@@ -152,7 +152,8 @@ impl Disk for FileDisk {
     fn read(&self, mut position: u64, into: &mut [&mut [u8]]) -> io::Result<()> {
         let is_long = into.iter().map(|buffer| buffer.len()).sum::<usize>() > 2 * SLAB;
         let step = if is_long { READ_STEP } else { usize::MAX };
-        let mut slices: Vec<_> = into.iter_mut().flat_map(|buffer| buffer.chunks_mut(step)).map(IoSliceMut::new).collect();
+        let mut slices: Vec<_> =
+            into.iter_mut().flat_map(|buffer| buffer.chunks_mut(step)).map(IoSliceMut::new).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
             let starts = rest.iter().scan(0, |end, slice| Some(std::mem::replace(end, *end + slice.len())));

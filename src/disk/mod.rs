@@ -4,7 +4,7 @@ mod blank;
 mod buffer;
 mod file;
 mod measure;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod model;
 
 pub use blank::contents;

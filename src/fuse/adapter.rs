@@ -1,45 +1,22 @@
 //! One method for each kernel request. The kernel keeps locks and checks permissions itself.
 
 use super::errno::errno;
+use super::handles::Handles;
 use super::node::{Node, file_type, generation, kind_of};
 use super::parking::Parking;
+use super::reply::{reply_attr, reply_data, reply_empty, reply_entry, reply_xattr};
 use crate::catalog::{Attrs, Kind, LONGEST_NAME, NameError, Rename, Timestamp};
 use crate::disk::{BLOCK, SLAB};
 use crate::stream::{Caller, Halt};
-use crate::volume::{Allocation, Change, Error, Handle, OpenMode, Result, Stat, Volume, XattrMode};
+use crate::volume::{Allocation, Change, Error, OpenMode, Result, Volume, XattrMode};
 use fuser::*;
-use parking_lot::RwLock;
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 const WOULD_BLOCK: Error = Error::Halted(Halt::WouldBlock);
-
-/// Open handles, in shards so that readers share no lock.
-struct Handles {
-    shards: [RwLock<HashMap<u64, Arc<Handle>>>; 64],
-    last: AtomicU64,
-}
-
-impl Handles {
-    fn shard(&self, number: u64) -> &RwLock<HashMap<u64, Arc<Handle>>> {
-        &self.shards[number as usize % self.shards.len()]
-    }
-
-    fn insert(&self, handle: Handle) -> FileHandle {
-        let number = self.last.fetch_add(1, Relaxed);
-        self.shard(number).write().insert(number, handle.into());
-        FileHandle(number)
-    }
-
-    fn get(&self, FileHandle(number): FileHandle) -> Result<Arc<Handle>> {
-        self.shard(number).read().get(&number).cloned().ok_or(Error::Invalid)
-    }
-}
 
 pub struct Adapter {
     volume: Arc<Volume>,
@@ -57,47 +34,9 @@ fn new_attrs(kind: Kind, mode: u32, owner: Owner) -> Attrs {
     Attrs::new(kind, (mode & 0o7777) as u16, owner.uid, owner.gid)
 }
 
-fn reply_empty(reply: ReplyEmpty, outcome: Result<()>) {
-    match outcome {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_entry(reply: ReplyEntry, outcome: Result<(Node, Stat)>) {
-    match outcome {
-        Ok((node, stat)) => reply.entry(&node.cached_for(), &node.describe(&stat), generation(&stat)),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_attr(reply: ReplyAttr, node: Node, outcome: Result<Stat>) {
-    match outcome {
-        Ok(stat) => reply.attr(&node.cached_for(), &node.describe(&stat)),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_data(reply: ReplyData, outcome: Result<impl std::ops::Deref<Target = [u8]>>) {
-    match outcome {
-        Ok(data) => reply.data(&data),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {
-    match outcome {
-        Ok(value) if room == 0 => reply.size(value.len() as u32),
-        Ok(value) if value.len() <= room as usize => reply.data(&value),
-        Ok(_) => reply.error(Errno::ERANGE),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
 impl Adapter {
     pub fn new(volume: Arc<Volume>) -> Self {
-        let handles = Handles { shards: std::array::from_fn(|_| RwLock::default()), last: 1.into() };
-        Self { volume, handles: handles.into(), parking: Arc::default(), maps_direct: false }
+        Self { volume, handles: Handles::new().into(), parking: Arc::default(), maps_direct: false }
     }
 
     /// Tries `operation` here, and if it has to wait, again on a thread that may.
@@ -480,14 +419,13 @@ impl Filesystem for Adapter {
         &self,
         _: &Request,
         _: INodeNo,
-        FileHandle(number): FileHandle,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let handle = self.handles.shard(number).write().remove(&number);
-        drop(handle);
+        drop(self.handles.remove(handle));
         reply.ok();
     }
 

@@ -2,8 +2,10 @@
 
 mod adapter;
 mod errno;
+mod handles;
 mod node;
 mod parking;
+mod reply;
 
 pub use node::ino_of;
 

@@ -45,7 +45,8 @@ impl<T: Track> Scheduler<T> {
         // A commit is several short steps, one after another, so it may run into debt.
         let is_commit = slack.is_some_and(|index| queue.jobs[index].terms.owner == Owner::Metadata);
         let has_credit = queue.credit > if is_commit { -2.0 * self.policy.guard } else { 0.0 };
-        let slack_first = sweep.is_none_or(|index| saved_up || has_credit && !queue.jobs[index].terms.opening);
+        let slack_first =
+            sweep.is_none_or(|index| saved_up || has_credit && !queue.jobs[index].terms.opening);
         let slack = slack.filter(|_| slack_first);
         if let Some(index) = sweep.filter(|index| slack.is_none() && *index == due) {
             return Ok((index, true));

@@ -185,7 +185,10 @@ mod tests {
         ledger.set_disk(DiskId(0), model);
         let stride = 1_500_000 / 8;
         let costs = vec![(DiskId(0), model.cost(stride))];
-        (ledger, Demand { rate: stride as f64, stride, unit: stride, costs, ahead: stride, memory: 2 * stride })
+        (
+            ledger,
+            Demand { rate: stride as f64, stride, unit: stride, costs, ahead: stride, memory: 2 * stride },
+        )
     }
 
     fn fill(ledger: &mut Ledger, demand: &Demand) -> (u64, Refusal) {

@@ -249,10 +249,18 @@ impl<T: Track> Scheduler<T> {
         const WINDOW: Seconds = 1.0;
         /// Nobody waits longer for the sake of viewers who may not come.
         const LONGEST: Seconds = 1.1;
-        let Some(demand) = self.ledger.demand(stream).filter(|_| self.playbacks[&stream].arrived_at.is_none()) else { return 0.0 };
-        let is_new = |other: &StreamId| self.playbacks.get(other).and_then(|other| other.arrived_at).is_some_and(|at| now - at < WINDOW);
+        let Some(demand) =
+            self.ledger.demand(stream).filter(|_| self.playbacks[&stream].arrived_at.is_none())
+        else {
+            return 0.0;
+        };
+        let is_new = |other: &StreamId| {
+            self.playbacks.get(other).and_then(|other| other.arrived_at).is_some_and(|at| now - at < WINDOW)
+        };
         let newcomers = Vec::from_iter(self.ledger.guaranteed().filter(|(other, _)| is_new(other)));
-        let booked = |disk| newcomers.iter().filter_map(|(_, new)| Some(new.cost_on(disk)? / new.period())).sum::<f64>();
+        let booked = |disk| {
+            newcomers.iter().filter_map(|(_, new)| Some(new.cost_on(disk)? / new.period())).sum::<f64>()
+        };
         let pace = demand.costs.iter().map(|(disk, _)| booked(*disk)).fold(0.0, f64::max) / WINDOW;
         // On average a stream must get its lead and half a unit ahead. While the disks fill up, half of
         // their time is free for that, and a third can be counted on.
@@ -392,7 +400,9 @@ impl<T: Track> Scheduler<T> {
             .filter(|playback| playback.phase == Phase::Playing && end >= playback.position);
         // A stream that is anchored anew while it plays is promised nothing until that has taken effect.
         let playback = playback.filter(|playback| now > playback.anchored_at + self.policy.guard);
-        playback.is_some_and(|playback| playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now))
+        playback.is_some_and(|playback| {
+            playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now)
+        })
     }
 
     fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {

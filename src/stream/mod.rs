@@ -2,21 +2,26 @@
 //!
 //! Locks are taken in this order: seats, health charts, scheduler, extent map, window or cache.
 
+mod admission;
 mod budget;
 mod cache;
+mod census;
 mod fetch;
 mod health;
 mod reader;
+mod recorder;
 mod seats;
 mod track;
 mod transfer;
 mod wait;
 mod worker;
 
+pub use admission::Denied;
 pub use budget::{Lease, Tally};
 pub use cache::{Piece, Source};
 pub use reader::Reader;
-pub use seats::{Denied, Manners, Recorder, WhenFull};
+pub use recorder::Recorder;
+pub use seats::{Manners, WhenFull};
 pub use track::{Stripe, carrying_capacity, unit_end, visits, wanted_at};
 pub use transfer::{Element, derive};
 pub use wait::{Caller, Halt, POLL, Viewer};

@@ -1,9 +1,11 @@
 //! A handle that reads: how it gets a seat, and how one read waits for its data.
 
+use super::admission::{Applicant, Denied, Wish};
 use super::cache::{Source, Window};
-use super::seats::{Applicant, Denied, Purpose, Seat, Wish};
+use super::seats::{Purpose, Seat};
 use super::wait::{Caller, Halt, POLL, Viewer};
 use super::{Engine, Lease, fetch};
+use crate::catalog::Ino;
 use crate::layout::{Run, span};
 use crate::schedule::{Owner, Seconds, Start};
 use crate::units::{MIB, Rate};
@@ -46,6 +48,7 @@ impl Engine {
         let (handle, mut place) = (self.next_handle(), Place::default());
         let viewer = caller.viewer(rate.is_some());
         if let Some(rate) = rate {
+            self.await_release(source.ino, rate, viewer, caller)?;
             let seats = self.seats.lock();
             let own: Vec<_> = seats
                 .playing(source.ino, rate)
@@ -69,6 +72,20 @@ impl Engine {
             }
         }
         Ok(Reader { engine: self.clone(), source, handle, viewer, rate, place: place.into() })
+    }
+
+    /// A viewer's next open can overtake the release of its last handle, whose seat it should get.
+    fn await_release(&self, ino: Ino, rate: Rate, viewer: Viewer, caller: &Caller) -> Result<(), Halt> {
+        let arrived = self.now();
+        let is_closing = |seat: &Arc<Seat>| {
+            let usage = seat.usage.lock();
+            usage.viewer == viewer && usage.closed.is_none() && usage.was_leaving(arrived, self.now())
+        };
+        while self.seats.lock().playing(ino, rate).any(is_closing) {
+            caller.go_on()?;
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        Ok(())
     }
 }
 

@@ -24,11 +24,7 @@ pub fn check(paths: &[PathBuf], repair: bool, progress: &(dyn Fn(u64, u64) + Syn
     )
 }
 
-pub(super) fn check_disks(
-    disks: Opened,
-    repair: bool,
-    progress: &(dyn Fn(u64, u64) + Sync),
-) -> Result<Checked> {
+pub fn check_disks(disks: Opened, repair: bool, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
     let assembly = disks.assemble()?;
     let mut loaded = load(&assembly, Salvage::Yes)?;
     let mut report = Checked { problems: assembly.complaints(), ..Checked::default() };

@@ -215,7 +215,8 @@ impl Volume {
         let has_work = |task, ino| task != Task::Relayout || self.untidy(&self.catalog.read(), ino).is_some();
         let backlog = |task, backlog: &Backlog| {
             let due = Vec::from_iter(backlog.due.lock().keys().copied());
-            let waiting: Vec<Ino> = due.into_iter().filter(|ino| has_work(task, *ino) && !self.is_being_written(*ino)).collect();
+            let waiting: Vec<Ino> =
+                due.into_iter().filter(|ino| has_work(task, *ino) && !self.is_being_written(*ino)).collect();
             let total_bytes =
                 waiting.iter().filter_map(|ino| self.stat(*ino).ok()).map(|stat| stat.allocated).sum();
             (!waiting.is_empty() || backlog.busy.load(SeqCst)).then_some(Progress {

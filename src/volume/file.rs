@@ -120,7 +120,8 @@ impl Volume {
             false => None,
         };
         // A probed rate belongs to the old content, so it is no reason to reserve for writing.
-        let plays = mode.read && !mode.bulk && !mode.truncate && !(mode.write && stated.is_some());
+        let records = mode.truncate || mode.write && stated.is_some();
+        let plays = mode.read && !mode.bulk && !records;
         let rate = if plays { self.playing_rate(ino, caller)? } else { None };
         let mut handle = self.attach_handle(ino)?;
         handle.reader = Some(self.engine.open_reader(handle.file.source.clone(), rate, caller)?);

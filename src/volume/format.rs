@@ -218,7 +218,7 @@ fn overcommitted(paths: &[PathBuf]) -> Option<String> {
     })
 }
 
-pub(super) fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<Formatted> {
+pub fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<Formatted> {
     let redundancy = options.redundancy.unwrap_or(Redundancy::default_for(disks.len()));
     let label = options.label.clone().unwrap_or("reelfs".into());
     ensure!(disks.len() > redundancy.tolerance(), too_few(redundancy, disks.len()));

@@ -39,6 +39,8 @@ pub use options::MountOptions;
 pub use probe::panic_is_contained;
 pub use write::Allocation;
 pub use xattr::XattrMode;
+#[cfg(any(test, fuzzing))]
+pub use {check::check_disks, format::format_disks};
 
 use crate::catalog::superblock::{Config, DiskState};
 use crate::catalog::{Assembly, Catalog, Ino, Loaded, Salvage, Space, assemble, load};
@@ -114,6 +116,12 @@ pub struct Opened {
     unopened: Vec<String>,
 }
 
+impl From<Vec<Arc<dyn Disk>>> for Opened {
+    fn from(disks: Vec<Arc<dyn Disk>>) -> Self {
+        Self { disks, unopened: Vec::new() }
+    }
+}
+
 impl Opened {
     /// A disk that is gone or dead may be done without. One that is in use means a second mount.
     pub fn from_paths(paths: &[PathBuf], access: Access) -> anyhow::Result<Self> {
@@ -123,7 +131,7 @@ impl Opened {
             paths.len()
         );
         FileDisk::require_distinct(paths)?;
-        let mut opened = Self { disks: Vec::new(), unopened: Vec::new() };
+        let mut opened = Self::from(Vec::new());
         for path in paths {
             match FileDisk::open(path, access) {
                 Ok(disk) => opened.disks.push(Arc::new(disk)),

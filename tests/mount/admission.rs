@@ -57,7 +57,11 @@ fn close_then_open_succeeds_on_a_full_volume() {
     let site = two_seats("");
     let _other = play(&site, 0);
     for turn in 0..200 {
-        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(site.path(format!("m/clip{}", 1 + turn % 3))).unwrap();
+        File::options()
+            .read(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(site.path(format!("m/clip{}", 1 + turn % 3)))
+            .unwrap();
     }
     drop(play(&site, 1));
     play(&site, 2);

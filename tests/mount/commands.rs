@@ -31,7 +31,9 @@ fn mkfs_refuses_what_it_would_destroy() {
     site.fails("mkfs-reelfs --force --redundancy parity2 gpt.img ext4.img", 1, "at least 3 disks");
     site.fails("mkfs-reelfs absent.img", 1, "pass --size");
     site.fails("mkfs-reelfs --size 4Gb new.img", 2, "is not a size");
-    site.sh(&format!("cksum ext4.img gpt.img | cmp sums; test ! -e new.img; mkfs-reelfs --force {FAST} ext4.img gpt.img"));
+    site.sh(&format!(
+        "cksum ext4.img gpt.img | cmp sums; test ! -e new.img; mkfs-reelfs --force {FAST} ext4.img gpt.img"
+    ));
 }
 
 #[test]
@@ -72,6 +74,11 @@ fn a_read_only_mount_writes_nothing() {
 
 #[test]
 fn the_simulator_reports_a_crowd() {
-    let run = Site::empty().json("reelfs simulate streams --json --duration 30s --rate 4M,40M --pause-every 20s --seek-every 1m");
-    assert!(run["stalls"] == 0 && run["refused"].as_u64() > Some(0) && run["admitted"].as_u64() > Some(50), "{run}");
+    let run = Site::empty().json(
+        "reelfs simulate streams --json --duration 30s --rate 4M,40M --pause-every 20s --seek-every 1m",
+    );
+    assert!(
+        run["stalls"] == 0 && run["refused"].as_u64() > Some(0) && run["admitted"].as_u64() > Some(50),
+        "{run}"
+    );
 }

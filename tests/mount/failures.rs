@@ -7,7 +7,8 @@ use std::io::Write;
 const SCRIBBLE: &str = "dd if=/dev/urandom of=d1.img bs=1M seek=6 count=6 conv=notrunc status=none";
 
 fn with_film(redundancy: &str) -> Site {
-    let site = Site::with(&format!("--size 128M --label films --redundancy {redundancy} {FAST} d{{0..3}}.img"), "");
+    let site =
+        Site::with(&format!("--size 128M --label films --redundancy {redundancy} {FAST} d{{0..3}}.img"), "");
     site.put("film", &noise(1, 60 * MIB + 11));
     site.sh("mkdir m/folder; cp film m/folder/; echo words >m/note");
     site
@@ -44,12 +45,20 @@ fn sigterm_stores_everything_and_unmounts() {
 fn disks_that_do_not_belong_are_named() {
     let site = with_film("parity");
     site.fails("reelfs mount d?.img other", 1, "d0.img is in use");
-    site.sh(&format!("reelfs unmount m; cp --sparse=always d2.img old.img; mkfs-reelfs --size 32M {FAST} foreign.img"));
-    site.fails("reelfs mount d0.img d1.img d2.img m", 1, "disk 3 of volume \"films\" is missing (last seen as");
+    site.sh(&format!(
+        "reelfs unmount m; cp --sparse=always d2.img old.img; mkfs-reelfs --size 32M {FAST} foreign.img"
+    ));
+    site.fails(
+        "reelfs mount d0.img d1.img d2.img m",
+        1,
+        "disk 3 of volume \"films\" is missing (last seen as",
+    );
     site.fails("reelfs mount d?.img foreign.img m", 1, "foreign.img belongs to another volume");
     site.fails("reelfs mount d?.img old.img m", 1, "copies of one disk");
     site.fails("reelfs mount d?.img film m", 1, "film is not a reelfs disk");
-    site.sh("reelfs mount d3.img d1.img d0.img d2.img m; cmp film m/folder/film; rm m/note; reelfs unmount m");
+    site.sh(
+        "reelfs mount d3.img d1.img d0.img d2.img m; cmp film m/folder/film; rm m/note; reelfs unmount m",
+    );
     site.fails("reelfs mount d0.img d1.img old.img d3.img m", 1, "old.img) is stale");
     site.fails("truncate -s 100M d1.img; reelfs mount d?.img m", 1, "d1.img) is damaged");
     assert!(site.mounts().is_empty());
@@ -61,7 +70,9 @@ fn a_lost_disk_is_done_without_and_replaced() {
     site.sh("reelfs unmount m; rm d1.img");
     site.mount("degraded");
     assert_eq!(site.json("reelfs status --json m")["health"], "degraded");
-    site.sh(&format!("cmp film m/folder/film; cp film m/second; reelfs disk replace m 1 d4.img --size 128M {FAST}"));
+    site.sh(&format!(
+        "cmp film m/folder/film; cp film m/second; reelfs disk replace m 1 d4.img --size 128M {FAST}"
+    ));
     assert_eq!(site.json("reelfs status --json m")["health"], "healthy");
     site.sh("reelfs unmount m; reelfs check d?.img; rm d0.img");
     site.mount("degraded,ro");
@@ -113,10 +124,15 @@ fn extract_needs_no_mount_and_only_enough_disks() {
 fn a_full_host_filesystem_loses_nothing() {
     let site = Site::empty();
     site.put("film", &noise(1, 10 * MIB));
-    site.sh(&format!("mkdir host; mount -t tmpfs -o size=60M tmpfs host; mkfs-reelfs --size 256M {FAST} host/d{{0..2}}.img"));
+    site.sh(&format!(
+        "mkdir host; mount -t tmpfs -o size=60M tmpfs host; mkfs-reelfs --size 256M {FAST} host/d{{0..2}}.img"
+    ));
     site.sh("reelfs mount -o log=log host/d?.img m; cp film m/; reelfs settle m");
     let (mut filler, block, mut accepted) = (site.create("m/filler"), noise(2, MIB), 0);
-    assert_eq!((0..200).find_map(|_| errno(filler.write_all(&block).map(|()| accepted += 1))), Some(libc::ENOSPC));
+    assert_eq!(
+        (0..200).find_map(|_| errno(filler.write_all(&block).map(|()| accepted += 1))),
+        Some(libc::ENOSPC)
+    );
     assert_eq!(errno(filler.sync_all()), Some(libc::ENOSPC));
     drop(filler);
     site.sh("cmp film m/film");

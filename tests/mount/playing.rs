@@ -19,7 +19,10 @@ fn players_see_the_frames_of_the_source() {
         ] {
             let frames = |clip: &str| site.sh(&format!("{} | grep -v '^#'", player.replace("CLIP", clip)));
             let source = frames(name);
-            assert!(source.lines().count() >= 25 && frames(&format!("m/{name}")) == source, "{player} {name}");
+            assert!(
+                source.lines().count() >= 25 && frames(&format!("m/{name}")) == source,
+                "{player} {name}"
+            );
         }
         assert!(site.status().admitted > admitted, "{name} was played with a reservation");
     }
@@ -31,7 +34,8 @@ fn a_rate_is_found_by_content_and_can_be_overridden() {
     site.sh(&format!("{PICTURES} film.mkv; cp film.mkv m/no-suffix; reelfs settle m"));
     site.remount("");
     let info = site.json("reelfs info --json m/no-suffix");
-    let duration: f64 = site.sh("ffprobe -v error -show_entries format=duration -of csv=p=0 film.mkv").parse().unwrap();
+    let duration: f64 =
+        site.sh("ffprobe -v error -show_entries format=duration -of csv=p=0 film.mkv").parse().unwrap();
     assert!((info["duration_seconds"].as_f64().unwrap() / duration - 1.0).abs() < 0.01, "{info}");
     assert_eq!((&info["container"], &info["rate_source"]), (&"matroska".into(), &"index".into()));
     assert_eq!(site.sh("getfattr --only-values -n user.reelfs.rate m/no-suffix"), info["rate"].to_string());
@@ -39,7 +43,9 @@ fn a_rate_is_found_by_content_and_can_be_overridden() {
 
     site.sh("setfattr -n user.reelfs.rate -v 40M m/no-suffix");
     assert_eq!(site.json("reelfs info --json m/no-suffix")["rate"], 40_000_000);
-    for (name, value) in [("rate", "fast"), ("rate", "-1"), ("rate", ""), ("layout", "diagonal"), ("rtae", "16M")] {
+    for (name, value) in
+        [("rate", "fast"), ("rate", "-1"), ("rate", ""), ("layout", "diagonal"), ("rtae", "16M")]
+    {
         let set = xattr::set(site.path("m/no-suffix"), format!("user.reelfs.{name}"), value.as_bytes());
         assert_eq!(errno(set), Some(libc::EINVAL), "{name}={value}");
     }
@@ -50,7 +56,9 @@ fn a_rate_is_found_by_content_and_can_be_overridden() {
 #[test]
 fn a_damaged_clip_is_stored_and_served_from_slack() {
     let site = Site::new();
-    site.sh(&format!("{PICTURES} film.mp4; head -c 500000 film.mp4 >cut.mp4; cp cut.mp4 m/; cmp cut.mp4 m/cut.mp4"));
+    site.sh(&format!(
+        "{PICTURES} film.mp4; head -c 500000 film.mp4 >cut.mp4; cp cut.mp4 m/; cmp cut.mp4 m/cut.mp4"
+    ));
     assert_eq!(site.json("reelfs info --json m/cut.mp4")["rate_source"], "none");
 }
 

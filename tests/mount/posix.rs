@@ -17,7 +17,9 @@ fn a_tree_keeps_all_its_attributes_through_a_remount() {
     site.sh(r"mkdir -p tree/a/b; cd tree; cp ../film a/; ln a/film a/b/link; ln -s nowhere dangling; mkfifo pipe; mknod null c 1 3
         touch $'odd\xff\n\e[2J' $(printf 'x%.0s' {1..255}); chown 12:34 a/film; chmod 4751 a/film; setfattr -n user.note -v 0x00ff a/b
         touch -d '1969-07-20 20:17:40.123456789' a/film; touch -d '2262-01-01' pipe; cd ..; cp -a tree m/");
-    let list = |top: &str| site.sh(&format!(r"cd {top}; find . -printf '%p %y %m %U %G %n %T@ %l\n' | sort; getfattr -Rhd .; stat -c %t:%T null"));
+    let list = |top: &str| {
+        site.sh(&format!(r"cd {top}; find . -printf '%p %y %m %U %G %n %T@ %l\n' | sort; getfattr -Rhd .; stat -c %t:%T null"))
+    };
     let inodes = site.sh("find m -printf '%i %p\n'");
     site.remount("");
     assert_eq!(list("m/tree"), list("tree"));
@@ -45,7 +47,10 @@ fn holes_are_found_and_punched_and_du_and_df_follow() {
     file.sync_all().unwrap();
     assert_eq!((lseek(&file, 0, Whence::SeekData), lseek(&file, 5, Whence::SeekHole)), (Ok(1 << 40), Ok(5)));
     assert_eq!(file.metadata().unwrap().blocks() as usize * 512, 30 * MIB);
-    site.sh(&format!("fallocate -p -o {} -l 12M m/sparse; fallocate -l 50M m/reserved", (1u64 << 40) + 6 * MIB as u64));
+    site.sh(&format!(
+        "fallocate -p -o {} -l 12M m/sparse; fallocate -l 50M m/reserved",
+        (1u64 << 40) + 6 * MIB as u64
+    ));
     assert_eq!(lseek(&file, 1 << 40, Whence::SeekHole), Ok((1 << 40) + 6 * MIB as i64));
     assert_eq!(site.sh("du -m m/sparse m/reserved | cut -f1"), "18\n50");
     drop(file);
@@ -74,7 +79,14 @@ fn a_nameless_file_can_be_given_a_name() {
     let mut file = File::options().write(true).custom_flags(libc::O_TMPFILE).open(site.path("m")).unwrap();
     file.write_all(b"whole").unwrap();
     let own = format!("/proc/self/fd/{}", file.as_raw_fd());
-    nix::unistd::linkat(AT_FDCWD, &own[..], AT_FDCWD, &site.path("m/named").to_string_lossy()[..], AtFlags::AT_SYMLINK_FOLLOW).unwrap();
+    nix::unistd::linkat(
+        AT_FDCWD,
+        &own[..],
+        AT_FDCWD,
+        &site.path("m/named").to_string_lossy()[..],
+        AtFlags::AT_SYMLINK_FOLLOW,
+    )
+    .unwrap();
     drop(file);
     site.remount("");
     site.assert_holds("m/named", b"whole");
@@ -131,11 +143,15 @@ fn a_file_handle_outlives_the_kernels_memory_of_the_inode() {
     let path = std::ffi::CString::new(site.path("m/folder/film").as_os_str().as_bytes()).unwrap();
     let (mut handle, mut mount) = (FileHandle(128, 0, [0; 128]), 0);
     // SAFETY: the pointers are to live values of the layout and size that the call expects.
-    assert_eq!(unsafe { libc::syscall(libc::SYS_name_to_handle_at, libc::AT_FDCWD, path.as_ptr(), &mut handle, &mut mount, 0) }, 0);
+    let named = unsafe {
+        libc::syscall(libc::SYS_name_to_handle_at, libc::AT_FDCWD, path.as_ptr(), &mut handle, &mut mount, 0)
+    };
+    assert_eq!(named, 0);
     site.remount("");
     let top = site.open("m").unwrap();
     // SAFETY: as above.
-    let opened = unsafe { libc::syscall(libc::SYS_open_by_handle_at, top.as_raw_fd(), &handle, libc::O_RDONLY) };
+    let opened =
+        unsafe { libc::syscall(libc::SYS_open_by_handle_at, top.as_raw_fd(), &handle, libc::O_RDONLY) };
     site.assert_holds(&format!("/proc/self/fd/{opened}"), b"the same\n");
     nix::unistd::close(opened as i32).unwrap();
 }
@@ -153,7 +169,10 @@ fn a_full_volume_fails_the_write_and_still_deletes() {
 #[test]
 fn the_bulk_tree_shows_changes_at_once_and_takes_none() {
     let site = Site::new();
-    assert_eq!(site.sh("echo one >m/a; cat m/.reelfs/bulk/a; echo three >m/a; cat m/.reelfs/bulk/a"), "one\nthree");
+    assert_eq!(
+        site.sh("echo one >m/a; cat m/.reelfs/bulk/a; echo three >m/a; cat m/.reelfs/bulk/a"),
+        "one\nthree"
+    );
     site.fails("rm m/.reelfs/bulk/a", 1, "Read-only");
     site.fails("rm m/a; cat m/.reelfs/bulk/a", 1, "No such file");
 }

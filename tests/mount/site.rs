@@ -112,7 +112,11 @@ impl Site {
 
     fn output(&self, script: &str) -> (Option<i32>, String, String) {
         let Output { status, stdout, stderr } = self.command(script).output().unwrap();
-        (status.code(), String::from_utf8_lossy(&stdout).trim().into(), String::from_utf8_lossy(&stderr).into())
+        (
+            status.code(),
+            String::from_utf8_lossy(&stdout).trim().into(),
+            String::from_utf8_lossy(&stderr).into(),
+        )
     }
 
     /// Runs a script that must succeed, and returns what it printed.
@@ -128,7 +132,10 @@ impl Site {
     pub fn fails(&self, script: &str, code: i32, words: &str) {
         let (found, out, err) = self.output(script);
         let said = out + &err;
-        assert!(found == Some(code) && said.contains(words) && !said.contains("panicked"), "{script}\n{found:?} {said}");
+        assert!(
+            found == Some(code) && said.contains(words) && !said.contains("panicked"),
+            "{script}\n{found:?} {said}"
+        );
     }
 
     pub fn json(&self, script: &str) -> serde_json::Value {
@@ -143,7 +150,8 @@ impl Site {
     pub fn end_daemon(&self, signal: Signal) {
         let pid = self.status().pid;
         kill(Pid::from_raw(pid as i32), signal).unwrap();
-        let has_ended = || fs::read_dir(format!("/proc/{pid}/fd")).map_or(true, |mut open| open.next().is_none());
+        let has_ended =
+            || fs::read_dir(format!("/proc/{pid}/fd")).map_or(true, |mut open| open.next().is_none());
         eventually("the daemon ended", has_ended);
     }
 

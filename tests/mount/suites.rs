@@ -6,7 +6,11 @@ use crate::site::{FAST, Site};
 fn pjdfstest_finds_no_failure() {
     let site = Site::with(&format!("--size 256M {FAST} d{{0..3}}.img"), "dev,suid");
     site.put("suite.toml", include_bytes!("pjdfstest.toml"));
-    let run = |pattern: &str| site.sh(&format!("PATH=$PWD:$PATH pjdfstest -c suite.toml -p $PWD/m -s $PWD {pattern} | grep -v ' ok$'"));
+    let run = |pattern: &str| {
+        site.sh(&format!(
+            "PATH=$PWD:$PATH pjdfstest -c suite.toml -p $PWD/m -s $PWD {pattern} | grep -v ' ok$'"
+        ))
+    };
     let summary = run("");
     assert!(summary.contains(" 0 failed, 14 skipped, 384 passed"), "{summary}");
     // The tests that remount run apart, since others leave files open, and with no helper for mount(8).

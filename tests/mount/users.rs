@@ -9,7 +9,9 @@ fn a_second_user_is_held_to_the_modes_and_kept_from_the_admin_socket() {
     let site = Site::new();
     site.sh("echo open >m/open; echo shut >m/shut; chmod 644 m/open; chmod 600 m/shut; cp $(which reelfs) .");
     assert_eq!(site.sh(&format!("{NOBODY} cat m/open m/.reelfs/bulk/open")), "open\nopen");
-    for denied in ["cat m/shut", "cat m/.reelfs/bulk/shut", "touch m/new", "setfattr -n user.reelfs.rate -v 1M m/open"] {
+    for denied in
+        ["cat m/shut", "cat m/.reelfs/bulk/shut", "touch m/new", "setfattr -n user.reelfs.rate -v 1M m/open"]
+    {
         site.fails(&format!("{NOBODY} {denied}"), 1, "Permission denied");
     }
     site.fails(&format!("{NOBODY} ./reelfs unmount m"), 1, "only root and the user who mounted");
@@ -26,5 +28,7 @@ fn an_ordinary_user_formats_mounts_and_unmounts() {
     site.sh("mkdir home dev; cp $(which reelfs mkfs-reelfs) home; chown nobody home");
     // Distributions open /dev/fuse to all, and containers may not; so the test has a node of its own.
     let private = "mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse";
-    assert!(site.sh(&format!("unshare -m bash -ec '{private}; {NOBODY} bash -e session'")).contains("is healthy"));
+    assert!(
+        site.sh(&format!("unshare -m bash -ec '{private}; {NOBODY} bash -e session'")).contains("is healthy")
+    );
 }

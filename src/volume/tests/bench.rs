@@ -73,10 +73,7 @@ impl Shelf {
     }
 
     pub fn opened(&self) -> Opened {
-        Opened {
-            disks: self.disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect(),
-            unopened: Vec::new(),
-        }
+        Vec::from_iter(self.disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>)).into()
     }
 
     pub fn try_mount(&self, options: &str) -> anyhow::Result<Mounted> {

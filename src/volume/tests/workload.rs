@@ -109,7 +109,10 @@ impl Workload {
                 self.change_names(|names| _ = names.insert(other.clone(), ino));
                 volume.link(ino, to.0, to.1, &me()).map(|_| volume.forget(ino, 1))
             }
-            (3 | 4, _) => Ok(drop(self.handles.remove(&ino))),
+            (3 | 4, _) => {
+                self.handles.remove(&ino);
+                Ok(())
+            }
             (5, _) => {
                 volume.set(
                     ino,
