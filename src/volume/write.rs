@@ -111,6 +111,9 @@ impl Handle {
         let mut state = file.state.lock();
         if how.clear {
             volume.discard(file, &mut state, &mut catalog, range.clone());
+            // The write that made the file this long may just have been discarded, and would never land.
+            let len = file.source.len();
+            catalog.update(ino, |attrs| attrs.size = if range.end >= len { len } else { attrs.size });
         }
         for range in holes(false).into_iter().filter(|_| how.reserve) {
             catalog.record(Record::Map { ino, range, backing: Some(Backing::Reserved) });
