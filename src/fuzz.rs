@@ -6,34 +6,36 @@ use crate::catalog::{Salvage, assemble, load, log};
 use crate::disk::model::{ModelDisk, Power};
 use crate::disk::{BLOCK, Buffer, Disk};
 use crate::volume::{FormatOptions, MountOptions, Opened, Volume, check_disks, format_disks};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 /// Below the room of the smallest log.
 const LONGEST_LOG: usize = 512 << 10;
 
-fn blank_disks(count: usize) -> Vec<Arc<dyn Disk>> {
-    let power = Power::new();
-    (0..count).map(|_| ModelDisk::new("model", SMALLEST_DISK, &power) as Arc<dyn Disk>).collect()
+fn blank_disk() -> Arc<ModelDisk> {
+    ModelDisk::new("model", SMALLEST_DISK, &Power::new())
 }
 
 pub fn superblock(bytes: &[u8]) {
     let _ = Superblock::decode(bytes);
     let Ok(superblock) = Superblock::decode_body(bytes) else { return };
-    let disks = blank_disks(1);
+    let disks: Vec<Arc<dyn Disk>> = vec![blank_disk()];
     disks[0].write(0, &[&superblock.encode()]).expect("the disk works");
     let _ = check_disks(Opened::from(disks), true, &|_, _| {});
 }
 
 /// A new volume whose log has been replaced by what `frames` makes for the log's id.
 fn with_log(frames: impl FnOnce(u64) -> Vec<u8>) -> Vec<Arc<dyn Disk>> {
-    let disks = blank_disks(3);
-    let options = FormatOptions {
-        disk_model: Some(crate::DiskModel::INSTANT),
-        force: true,
-        ..FormatOptions::default()
-    };
-    format_disks(&disks, &options).expect("the disks work");
+    static FORMATTED: LazyLock<Vec<Arc<ModelDisk>>> = LazyLock::new(|| {
+        let disks = vec![blank_disk(), blank_disk(), blank_disk()];
+        let options =
+            FormatOptions { disk_model: Some(crate::DiskModel::INSTANT), ..FormatOptions::default() };
+        format_disks(&Vec::from_iter(disks.iter().map(|disk| disk.clone() as _)), &options)
+            .expect("the disks work");
+        disks
+    });
+    let disks: Vec<Arc<dyn Disk>> =
+        FORMATTED.iter().map(|disk| disk.only_flushed(&Power::new()) as _).collect();
     let mut frames = Some(frames);
     let mut bytes = Vec::new();
     for disk in &disks {
@@ -105,6 +107,7 @@ pub fn container(bytes: &[u8]) {
 pub fn admin(bytes: &[u8]) {
     let _ = crate::control::read_request(bytes);
     let text = String::from_utf8_lossy(bytes);
+    let _ = crate::plan::parse(&text, false);
     let _ =
         (text.parse::<MountOptions>(), text.parse::<crate::DiskModel>(), text.parse::<crate::units::Rate>());
 }

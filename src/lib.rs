@@ -1,7 +1,7 @@
 //! A real-time media filesystem: a stream that was admitted never stalls, and no byte is lost.
 //!
 //! The public API is what the programs do: [`format()`] disks, [`serve`] a mount, give it orders through
-//! [`Admin`], [`check`] or [`extract`] it offline, and [`simulate`] it. `docs/design.md` describes the layers.
+//! [`Admin`], [`check`] or [`extract`] it offline, [`plan`] for it, and [`simulate`] it. `docs/design.md` describes the layers.
 
 mod catalog;
 mod control;
@@ -13,10 +13,12 @@ mod fuse;
 pub mod fuzz;
 mod layout;
 mod media;
+pub mod plan;
 pub mod report;
 mod schedule;
 pub mod simulate;
 mod stream;
+mod text;
 pub mod units;
 mod volume;
 

@@ -38,6 +38,7 @@ report! {
         pub memory: Memory,
         pub disks: Vec<DiskStatus>,
         pub streams: Vec<StreamStatus>,
+        pub periodic: Vec<PeriodicClip>,
         pub admitted: u64,
         pub refused: u64,
         /// The latest refusals, the oldest first.
@@ -112,6 +113,7 @@ report! {
         pub state: StreamState,
         /// Whether it holds disk time now.
         pub guaranteed: bool,
+        pub feed: Feed,
         pub rate: Rate,
         pub position: u64,
         /// What lies ready ahead of the reader.
@@ -125,6 +127,8 @@ report! {
     pub enum StreamState {
         /// Admitted, and not streaming yet.
         Open,
+        /// For its phase to begin.
+        Waiting,
         Playing,
         Recording,
         Paused,
@@ -136,6 +140,26 @@ report! {
         Demoted,
         /// It has a rate, but was let in with no reservation.
         BestEffort,
+    }
+
+    #[derive(Copy, Eq)]
+    pub enum Feed {
+        Private,
+        /// It shares one stream's disk time and buffer with other viewers of its clip.
+        Shared,
+        /// From a phase of a periodic clip.
+        Phase,
+    }
+
+    /// A clip with a standing reservation.
+    pub struct PeriodicClip {
+        pub path: String,
+        /// In whole rounds, so it may be a little shorter than what was set.
+        pub period_seconds: f64,
+        pub phases: u64,
+        pub layout: Layout,
+        /// The Unix time at which the next phase begins, once the clip has been laid out for it.
+        pub next_start: Option<f64>,
     }
 
     pub struct Refused {
@@ -194,6 +218,7 @@ report! {
         pub tier: String,
         pub disks: Vec<u8>,
         pub extents: u64,
+        pub periodic: Option<PeriodicClip>,
         /// Whether an open for reading would succeed now, and if not, why.
         pub admissible: bool,
         pub refusal: Option<String>,
@@ -251,6 +276,9 @@ report! {
         pub admitted: u64,
         pub refused: u64,
         pub most_at_once: u64,
+        /// Viewers who left a shared stream when there was no room for another.
+        pub demoted: u64,
+        pub read_bytes: u64,
         /// Reads within a reservation that had to wait.
         pub stalls: u64,
         pub late_rounds: u64,
@@ -266,6 +294,67 @@ report! {
         pub feasible_streams: u64,
         /// Elements that each of `most_at_once` streams would have to fetch in a round of the least length.
         pub least_elements_per_round: Option<f64>,
+    }
+
+    /// Which periodic clips to offer, and when.
+    pub struct Plan {
+        pub layout: Layout,
+        pub round_seconds: f64,
+        /// Sets of disks that work apart, and the rounds that a clip takes to go round one.
+        pub groups: u64,
+        pub rotation: u64,
+        pub scheduled: Vec<Scheduled>,
+        pub left_out: Vec<LeftOut>,
+        pub notices: Vec<String>,
+        /// The rates of all phases together: of the whole catalogue, of PackClips or BuildTree alone, and
+        /// of this plan. No plan can have more than `upper_bound`.
+        pub offered: Rate,
+        pub baseline: Rate,
+        pub bandwidth: Rate,
+        pub upper_bound: Rate,
+        pub applied: bool,
+    }
+
+    pub struct Scheduled {
+        pub clip: String,
+        pub rate: Rate,
+        pub phases: u64,
+        pub period_seconds: f64,
+        /// It starts this long after each multiple of its period, counted from the Unix epoch.
+        pub start_seconds: f64,
+        /// It is read in `columns` rounds in a row from `start_round` on, and again every `period_rounds`.
+        pub period_rounds: u64,
+        pub start_round: u64,
+        pub columns: u64,
+        /// Column `c` lies on disk `c % rotation` of this group.
+        pub group: u64,
+        /// The part of a disk's round that one read takes.
+        pub size: f64,
+    }
+
+    pub struct LeftOut {
+        pub clip: String,
+        pub reason: String,
+    }
+
+    /// The results of a simulated experiment.
+    pub struct Experiment {
+        pub title: String,
+        pub panels: Vec<Panel>,
+    }
+
+    /// Several curves over the same values of `x`.
+    pub struct Panel {
+        pub title: String,
+        pub x_label: String,
+        pub y_label: String,
+        pub x: Vec<f64>,
+        pub curves: Vec<Curve>,
+    }
+
+    pub struct Curve {
+        pub name: String,
+        pub y: Vec<f64>,
     }
 
     /// What an offline check found.

@@ -4,7 +4,7 @@
 //! belongs to one file, and is in use for as long as any extent refers to any byte of it.
 
 use super::Backing;
-use crate::layout::{Run, RunId, intersect, span};
+use crate::layout::{Matrix, Run, RunId, intersect, span};
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -27,8 +27,10 @@ impl Extent {
 /// Consecutive rows of a run.
 pub type Rows = (Arc<Run>, Range<u64>);
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ExtentMap {
+    /// If there is one, the extents are in the order in which it is stored, not in that of the file.
+    pub matrix: Option<Box<Matrix>>,
     extents: Vec<Extent>,
     stored: u64,
     reserved: u64,
@@ -37,6 +39,12 @@ pub struct ExtentMap {
 impl ExtentMap {
     pub fn all(&self) -> &[Extent] {
         &self.extents
+    }
+
+    /// The parts of `range` of the file, each with its first offset and its range among the extents.
+    pub fn segments(&self, range: &Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> + use<> {
+        let whole = (self.matrix.is_none() && !range.is_empty()).then(|| (range.start, range.clone()));
+        self.matrix.as_ref().map(|matrix| matrix.grid.segments(range)).into_iter().flatten().chain(whole)
     }
 
     /// Bytes of the file that are on disk.

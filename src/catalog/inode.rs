@@ -1,6 +1,6 @@
 //! An inode as it is held in memory.
 
-use super::{Attrs, Clip, ExtentMap, Ino, Kind, Name};
+use super::{Attrs, Clip, ExtentMap, Ino, Kind, Name, Periodic};
 use parking_lot::RwLock;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub struct Inode {
 }
 
 pub enum Body {
-    File { map: SharedMap, clip: Option<Box<Clip>> },
+    File { map: SharedMap, clip: Option<Box<Clip>>, periodic: Option<Box<Periodic>> },
     Folder(Box<Folder>),
     Symlink(Name),
     Special,
@@ -31,7 +31,7 @@ pub enum Body {
 impl Inode {
     pub fn new(attrs: Attrs) -> Self {
         let body = match attrs.kind {
-            Kind::File => Body::File { map: SharedMap::default(), clip: None },
+            Kind::File => Body::File { map: SharedMap::default(), clip: None, periodic: None },
             Kind::Folder => Body::Folder(Box::default()),
             Kind::Symlink => Body::Symlink([].into()),
             _ => Body::Special,
@@ -45,6 +45,10 @@ impl Inode {
 
     pub fn clip(&self) -> Option<&Clip> {
         if let Body::File { clip, .. } = &self.body { clip.as_deref() } else { None }
+    }
+
+    pub fn periodic(&self) -> Option<&Periodic> {
+        if let Body::File { periodic, .. } = &self.body { periodic.as_deref() } else { None }
     }
 
     pub fn folder(&self) -> Option<&Folder> {

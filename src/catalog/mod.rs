@@ -19,7 +19,7 @@ pub use extents::{ExtentMap, Rows};
 pub use inode::{Body, Folder, Inode, SharedMap};
 pub use load::{Loaded, Salvage, load};
 pub use names::{LONGEST_NAME, NameError, Rename};
-pub use record::{Attrs, Backing, Clip, Ino, Kind, Name, Record, Timestamp};
+pub use record::{Attrs, Backing, Clip, Ino, Kind, Name, Periodic, Record, Timestamp};
 pub use space::{Plot, Request, Space};
 
 use std::collections::BTreeMap;
@@ -125,6 +125,24 @@ impl Catalog {
                 Body::File { clip, .. } => *clip = found.clone().map(Box::new),
                 _ => return Err(Inconsistent("a probe of what is no file")),
             },
+            Record::Matrix { matrix: Some(matrix), .. }
+            | Record::Periodic { periodic: Some(Periodic { matrix, .. }), .. }
+                if !matrix.is_valid() =>
+            {
+                return Err(Inconsistent("an impossible matrix"));
+            }
+            Record::Matrix { ino, matrix } => {
+                self.map_of(*ino)?.write().matrix = matrix.clone().map(Box::new)
+            }
+            Record::Adopt { ino, donor } => self.adopt_extents(*ino, *donor)?,
+            Record::Periodic { ino, periodic: booked } => match &mut self.inode_mut(*ino)?.body {
+                Body::File { periodic, .. }
+                    if booked.iter().all(|booked| booked.start < booked.matrix.grid.rounds) =>
+                {
+                    *periodic = booked.clone().map(Box::new);
+                }
+                _ => return Err(Inconsistent("an impossible reservation")),
+            },
         }
         Ok(())
     }
@@ -134,6 +152,18 @@ impl Catalog {
             .get_mut(&ino)
             .map(Box::as_mut)
             .ok_or(Inconsistent("a change to an inode that does not exist"))
+    }
+
+    fn map_of(&mut self, ino: Ino) -> Result<SharedMap, Inconsistent> {
+        self.inode_mut(ino)?.map().cloned().ok_or(Inconsistent("an extent of what is no file"))
+    }
+
+    fn adopt_extents(&mut self, ino: Ino, donor: Ino) -> Result<(), Inconsistent> {
+        let (own, given) = (self.map_of(ino)?, self.map_of(donor)?);
+        let given = std::mem::take(&mut *given.write());
+        self.map(ino, &(0..LARGEST_FILE), &None)?;
+        *own.write() = given;
+        Ok(())
     }
 
     fn folder_mut(&mut self, ino: Ino) -> Result<&mut Folder, Inconsistent> {
@@ -215,7 +245,7 @@ impl Catalog {
         {
             return Err(Inconsistent("an impossible extent"));
         }
-        let shared = self.inode_mut(ino)?.map().ok_or(Inconsistent("an extent of what is no file"))?.clone();
+        let shared = self.map_of(ino)?;
         let mut map = shared.write();
         let before = map.reserved();
         self.changes.released.extend(map.set(range.clone(), backing.clone()));
@@ -232,7 +262,13 @@ impl Catalog {
                 emit(&Record::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
             }
             match &inode.body {
-                Body::File { map, clip } => {
+                Body::File { map, clip, periodic } => {
+                    if let Some(matrix) = &map.read().matrix {
+                        emit(&Record::Matrix { ino, matrix: Some((**matrix).clone()) });
+                    }
+                    if let Some(periodic) = periodic {
+                        emit(&Record::Periodic { ino, periodic: Some((**periodic).clone()) });
+                    }
                     for extent in map.read().all() {
                         emit(&Record::Map {
                             ino,

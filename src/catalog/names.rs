@@ -177,6 +177,21 @@ impl Catalog {
         named.iter().for_each(|ino| self.update(*ino, |attrs| attrs.changed = now));
     }
 
+    /// The regular files at or below `top`, leaving out whatever does not pass `filter`, with all that is in it.
+    pub fn files_below(
+        &self,
+        top: Ino,
+        filter: impl Fn(Ino, &Inode) -> bool,
+    ) -> std::collections::BTreeSet<Ino> {
+        let (mut open, mut files) = (vec![top], std::collections::BTreeSet::new());
+        while let Some(ino) = open.pop() {
+            let Some(inode) = self.inode(ino).filter(|inode| filter(ino, inode)) else { continue };
+            open.extend(inode.folder().into_iter().flat_map(|folder| folder.after(0)).map(|entry| entry.2));
+            files.extend(inode.map().map(|_| ino));
+        }
+        files
+    }
+
     /// The inode, then the folders above it up to the root.
     pub fn ancestry(&self, ino: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
         let up = |(ino, inode): &(Ino, &Inode)| {

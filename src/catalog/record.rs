@@ -1,6 +1,6 @@
 //! The records of the log. Their encoding is the on-disk format: a variant is only ever added last.
 
-use crate::layout::{Layout, Run};
+use crate::layout::{Layout, Matrix, Run};
 use crate::units::Rate;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -172,4 +172,31 @@ pub enum Record {
         ino: Ino,
         clip: Option<Clip>,
     },
+    /// The file's extents hold this matrix, in the order in which it is stored, or else the file as it reads.
+    Matrix {
+        ino: Ino,
+        matrix: Option<Matrix>,
+    },
+    /// The file gives up its extents, and takes those of `donor`.
+    Adopt {
+        ino: Ino,
+        donor: Ino,
+    },
+    Periodic {
+        ino: Ino,
+        periodic: Option<Periodic>,
+    },
+}
+
+/// A clip's standing reservation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Periodic {
+    /// The settings that it was made for.
+    pub period: Duration,
+    pub rate: Rate,
+    /// How the clip is to lie. Phases run once it does.
+    pub matrix: Matrix,
+    /// A phase begins in each round, counted from the Unix epoch, that leaves this when divided by the period.
+    pub start: u64,
+    pub forest: u32,
 }

@@ -230,6 +230,33 @@ impl Space {
         Some((run, 0))
     }
 
+    /// Takes room for a single row on just these disks, if they can all have it.
+    pub fn place_exactly(
+        &mut self,
+        request: &Request,
+        shape: Shape,
+        disks: &[DiskId],
+    ) -> Option<(Arc<Run>, u64)> {
+        let usable = self.open.minus(request.shunned);
+        let area = |disk: &DiskId| {
+            Some(Area {
+                disk: *disk,
+                position: self
+                    .free
+                    .get(disk)
+                    .filter(|_| usable.contains(*disk))?
+                    .best_fit(stored_len(shape.element))?,
+            })
+        };
+        let run = Run {
+            id: RunId(fastrand::u64(..)),
+            base: request.range.start,
+            shape,
+            members: disks.iter().map(area).collect::<Option<_>>()?,
+        };
+        self.claim(&Vec::from_iter(run.footprint(0..1))).then(|| (run.into(), 0))
+    }
+
     /// Lengthens the plot where it lies, unless other disks have become a much better choice.
     fn extend(&mut self, plot: &mut Plot, request: &Request) {
         let Some((shape, disks)) = self.widest(request) else { return };

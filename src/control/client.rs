@@ -2,8 +2,10 @@
 
 use super::mounts::{self, Mount};
 use super::{DiskSpec, LONGEST_REPLY, Reply, Request, address, peer_uid, receive, send};
-use crate::report::{Info, Progress, Status};
-use crate::units::show_path;
+use crate::layout::Layout;
+use crate::plan::{Catalogue, Entry, all_rows};
+use crate::report::{Info, Plan, Progress, Status};
+use crate::units::{show_name, show_path};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
 use std::os::unix::fs::MetadataExt;
@@ -84,6 +86,27 @@ impl Admin {
         let outcome =
             if admin.mount.is_dead() { mounts::unmount(actual, true) } else { admin.ask(&Request::Unmount) };
         outcome.with_context(|| format!("unmounting {}", show_path(point)))
+    }
+
+    /// Plans the catalogue, whose clips are paths from the top of the volume, or absolute ones. With `apply`,
+    /// the plan is put in force: all of it, or nothing.
+    pub fn plan(&self, catalogue: &Catalogue, layout: Option<Layout>, apply: bool) -> Result<Plan> {
+        let (top, device) = (&self.mount.point, self.mount.point.metadata()?.dev());
+        let find = |entry: &Entry| {
+            let places = [top.join(entry.clip.trim_start_matches('/')), entry.clip.clone().into()];
+            let found = places
+                .iter()
+                .filter_map(|path| path.metadata().ok())
+                .find(|found| found.dev() == device && found.is_file());
+            let found = found.with_context(|| {
+                format!("there is no file {} in {}", show_name(entry.clip.as_bytes()), show_path(top))
+            })?;
+            Ok((found.ino(), entry.clone()))
+        };
+        let clips = all_rows(catalogue.entries.iter().map(|entry| (entry.line, find(entry))));
+        clips
+            .and_then(|clips| self.ask(&Request::Plan { clips, layout, apply }))
+            .context(catalogue.name.clone())
     }
 
     /// Starts a scrub unless one is under way, or if not `wanted`, cancels it.

@@ -19,8 +19,8 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::Path;
 
-/// Holds two paths of `PATH_MAX`, spelled as JSON numbers.
-const LONGEST_REQUEST: u64 = 64 << 10;
+/// Holds the longest catalogue.
+const LONGEST_REQUEST: u64 = 64 << 20;
 /// Holds the status of 100,000 streams.
 const LONGEST_REPLY: u64 = 256 << 20;
 
@@ -54,6 +54,12 @@ pub enum Request {
         retry: bool,
     },
     Unmount,
+    /// Each row with its file's inode number.
+    Plan {
+        clips: Vec<(u64, crate::plan::Entry)>,
+        layout: Option<crate::Layout>,
+        apply: bool,
+    },
     Scrub {
         wanted: bool,
     },

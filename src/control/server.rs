@@ -91,6 +91,11 @@ fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>)
         Request::Status => to_value(Status { events: events(), ..volume.status() })?,
         Request::Info { inode } => to_value(volume.info(crate::fuse::ino_of(inode))?)?,
         Request::Settle { retry } => to_value(volume.settle(retry)?)?,
+        Request::Plan { clips, layout, apply } => {
+            let clips =
+                Vec::from_iter(clips.into_iter().map(|(inode, entry)| (crate::fuse::ino_of(inode), entry)));
+            to_value(volume.plan(&clips, layout, apply)?)?
+        }
         Request::Scrub { wanted } => to_value(volume.scrub(wanted)?)?,
         Request::AddDisk { new } => to_value(with_disk(&new, |new| volume.add_disk(new))?)?,
         Request::ReplaceDisk { old, new, rebuild } => {

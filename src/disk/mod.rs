@@ -68,7 +68,7 @@ impl fmt::Display for DiskId {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DiskSet(pub u64);
 
 impl DiskSet {

@@ -129,7 +129,13 @@ impl Adapter {
         if kept == mode {
             Ok(())
         } else {
-            self.volume.change(node.writable()?, Change { mode: Some(kept), ..Change::default() }).map(drop)
+            self.volume
+                .change(
+                    node.writable()?,
+                    Change { mode: Some(kept), ..Change::default() },
+                    &Caller::internal(),
+                )
+                .map(drop)
         }
     }
 }
@@ -163,7 +169,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -186,11 +192,9 @@ impl Filesystem for Adapter {
         });
         let change =
             Change { mode: mode.map(|mode| (mode & 0o7777) as u16), uid, gid, size, accessed, modified };
-        reply_attr(
-            reply,
-            node.into(),
-            Node::from(node).writable().and_then(|ino| self.volume.change(ino, change)),
-        );
+        let volume = self.volume.clone();
+        let change = move |caller: &Caller| volume.change(Node::from(node).writable()?, change, caller);
+        self.answer(request, change, move |stat| reply_attr(reply, node.into(), stat));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {

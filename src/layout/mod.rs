@@ -1,11 +1,13 @@
 //! Pure arithmetic: where a file's bytes lie on the disks, how they are sealed, and how lost ones are rebuilt.
 
 mod code;
+mod matrix;
 mod run;
 pub mod seal;
 mod shape;
 
 pub use code::Code;
+pub use matrix::{Matrix, Pattern};
 pub use run::{Area, CELL, ElementId, Part, Run, RunId, cells, stored_len};
 pub use shape::{Layout, MOST_DATA_DISKS, Redundancy, Shape};
 
@@ -15,10 +17,6 @@ use std::ops::Range;
 pub fn intersect(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
     let start = a.start.max(b.start);
     start..a.end.min(b.end).max(start)
-}
-
-pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    !intersect(a, b).is_empty()
 }
 
 pub fn span(range: &Range<u64>) -> u64 {

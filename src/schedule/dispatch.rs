@@ -18,6 +18,7 @@ const MOST_CREDIT: f64 = 0.1;
 
 impl<T: Track> Scheduler<T> {
     pub fn poll_disk(&mut self, disk: DiskId, now: Seconds) -> Step<T::Work> {
+        self.handle_clock(now);
         let policy = self.policy;
         let queue = self.queue(disk);
         // While reserved reads wait, slack gets its own share and no more: the fuller the buffers are,
@@ -36,10 +37,13 @@ impl<T: Track> Scheduler<T> {
         let queue = &self.queues[&disk];
         let is_earned = |terms: &Terms| terms.deadline.is_some() && terms.earned_at <= now;
         let slack = queue.next_in_fair_share(|terms| !terms.dormant && !is_earned(terms));
-        let Some(due) = queue.next_in_sweep(|_| true) else {
-            // The guard covers one job in the way of a read that is issued meanwhile.
+        let due = queue.next_in_sweep(|_| true);
+        // The guard covers one job of the usual length in the way of a read that is issued meanwhile.
+        if due.is_none()
+            && slack.is_none_or(|index| queue.jobs[index].cost + queue.model.sweep() <= self.policy.guard)
+        {
             return slack.map(|index| (index, false)).ok_or(None);
-        };
+        }
         let sweep = queue.next_in_sweep(|terms| !terms.dormant && is_earned(terms));
         let saved_up = queue.credit >= MOST_CREDIT * self.policy.round;
         // A commit is several short steps, one after another, so it may run into debt.
@@ -48,11 +52,12 @@ impl<T: Track> Scheduler<T> {
         let slack_first =
             sweep.is_none_or(|index| saved_up || has_credit && !queue.jobs[index].terms.opening);
         let slack = slack.filter(|_| slack_first);
-        if let Some(index) = sweep.filter(|index| slack.is_none() && *index == due) {
+        if let Some(index) = sweep.filter(|index| slack.is_none() && Some(*index) == due) {
             return Ok((index, true));
         }
 
-        let enough = self.policy.round + 2.0 * self.policy.guard;
+        let enough = slack.map_or(0.0, |index| queue.jobs[index].cost).max(self.policy.round)
+            + 2.0 * self.policy.guard;
         let spare =
             self.supply(disk, 0.0, now).spare(&[&self.load_on(disk, None, now)], f64::NEG_INFINITY, enough);
         let affordable = |index: &usize| queue.jobs[*index].cost + queue.model.sweep() <= spare;
@@ -62,10 +67,14 @@ impl<T: Track> Scheduler<T> {
             Ok((index, false))
         } else if let Some(index) = sweep.filter(affordable) {
             Ok((index, true))
-        } else if sweep.is_some() || slack.is_some() || spare < 2.0 * self.policy.guard {
+        } else if let Some(due) =
+            due.filter(|_| sweep.is_some() || slack.is_some() || spare < 2.0 * self.policy.guard)
+        {
             Ok((due, true))
-        } else {
+        } else if due.is_some() {
             Err(Some(now + spare - self.policy.guard))
+        } else {
+            Err(Some(self.policy.round_before(now) + self.policy.round))
         }
     }
 

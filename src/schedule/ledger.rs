@@ -30,6 +30,8 @@ struct Account {
 #[derive(Clone)]
 struct Booking {
     demand: Demand,
+    /// Memory for those who share it.
+    extra: u64,
     /// A suspended booking holds its memory but no disk time.
     suspended: bool,
 }
@@ -66,16 +68,32 @@ impl Ledger {
     }
 
     pub fn check(&self, demand: &Demand) -> Result<(), Refusal> {
-        self.check_time(demand)?;
-        let free = self.policy.memory.saturating_sub(self.memory);
-        if demand.memory > free { Err(Refusal::Memory { needed: demand.memory, free }) } else { Ok(()) }
+        self.check_time(demand, self.policy.slack_share).and(self.check_memory(demand.memory))
     }
 
-    fn check_time(&self, demand: &Demand) -> Result<(), Refusal> {
+    fn check_memory(&self, needed: u64) -> Result<(), Refusal> {
+        let free = self.policy.memory.saturating_sub(self.memory);
+        if needed > free { Err(Refusal::Memory { needed, free }) } else { Ok(()) }
+    }
+
+    pub fn check_extra(&self, stream: StreamId, extra: u64) -> Result<(), Refusal> {
+        self.check_memory(self.bookings.get(&stream).map_or(0, |booking| extra.saturating_sub(booking.extra)))
+    }
+
+    pub fn set_extra(&mut self, stream: StreamId, extra: u64) -> Result<(), Refusal> {
+        self.check_extra(stream, extra)?;
+        if let Some(booking) = self.bookings.get_mut(&stream) {
+            self.memory = self.memory - std::mem::replace(&mut booking.extra, extra) + extra;
+        }
+        Ok(())
+    }
+
+    /// Whether `demand` fits beside the `kept` part of each round.
+    fn check_time(&self, demand: &Demand, kept: f64) -> Result<(), Refusal> {
         for &(disk, cost) in &demand.costs {
             let account = &self.accounts[&disk];
             let needed = cost / demand.period() * account.slowdown;
-            let free = account.usable - self.policy.slack_share - account.booked * account.slowdown;
+            let free = account.usable - kept - account.booked * account.slowdown;
             if needed > free && !account.bypassed {
                 return Err(Refusal::DiskTime { disk, needed, free: free.max(0.0) });
             }
@@ -84,16 +102,26 @@ impl Ledger {
     }
 
     /// Books every disk in `demand` and its memory, or nothing.
-    pub fn admit(&mut self, stream: StreamId, demand: Demand) -> Result<(), Refusal> {
-        self.check(&demand)?;
-        self.insert(stream, Booking { demand, suspended: false });
+    pub fn admit(&mut self, stream: StreamId, demand: Demand, overdraws: bool) -> Result<(), Refusal> {
+        // Starts borrow half of the share kept for slack, and some of that half must stay theirs.
+        self.check_time(&demand, self.policy.slack_share * if overdraws { 0.6 } else { 1.0 })?;
+        self.check_memory(demand.memory)?;
+        self.force(stream, demand);
         Ok(())
+    }
+
+    /// Books `demand` unchecked, in place of what the stream had.
+    pub fn force(&mut self, stream: StreamId, demand: Demand) {
+        self.remove(stream);
+        self.insert(stream, Booking { demand, extra: 0, suspended: false });
     }
 
     /// Changes what a stream has booked. If the new demand does not fit, the old one stands.
     pub fn rebook(&mut self, stream: StreamId, demand: Demand) -> Result<(), Refusal> {
-        let Some(old) = self.remove(stream) else { return Ok(()) };
-        let fits = self.check(&demand);
+        let Some(old) = self.remove(stream) else { return self.admit(stream, demand, false) };
+        let fits = self
+            .check_time(&demand, self.policy.slack_share)
+            .and(self.check_memory(demand.memory + old.extra));
         self.insert(stream, if fits.is_ok() { Booking { demand, ..old } } else { old });
         fits
     }
@@ -127,7 +155,9 @@ impl Ledger {
     }
 
     pub fn resume_oldest(&mut self) -> Option<StreamId> {
-        let fits = |booking: &Booking| booking.suspended && self.check_time(&booking.demand).is_ok();
+        let fits = |booking: &Booking| {
+            booking.suspended && self.check_time(&booking.demand, self.policy.slack_share).is_ok()
+        };
         let stream = *self.bookings.iter().find(|(_, booking)| fits(booking))?.0;
         self.set_suspended(stream, false)
     }
@@ -135,7 +165,8 @@ impl Ledger {
     /// The part of the disk's bookable time that is booked, and its slowdown.
     pub fn booked(&self, disk: DiskId) -> (f64, f64) {
         let account = &self.accounts[&disk];
-        let booked = if self.bookings.is_empty() { 0.0 } else { account.booked.max(0.0) };
+        // Sums of fractions do not come back to zero exactly.
+        let booked = if account.booked < 1e-12 { 0.0 } else { account.booked };
         (booked * account.slowdown / (account.usable - self.policy.slack_share), account.slowdown)
     }
 
@@ -143,6 +174,20 @@ impl Ledger {
     pub fn supply(&self, disk: DiskId) -> f64 {
         let account = &self.accounts[&disk];
         account.usable / account.slowdown
+    }
+
+    /// The part of a round that may be booked.
+    pub fn bookable(&self, disk: DiskId) -> f64 {
+        self.accounts[&disk].usable - self.policy.slack_share
+    }
+
+    /// The part of a round that slack can count on.
+    pub fn unbooked(&self, disk: DiskId) -> f64 {
+        (self.supply(disk) - self.accounts[&disk].booked).max(self.policy.slack_share / 2.0)
+    }
+
+    pub fn memory_of(&self, stream: StreamId) -> u64 {
+        self.bookings.get(&stream).map_or(0, |booking| booking.demand.memory + booking.extra)
     }
 
     pub fn memory(&self) -> u64 {
@@ -156,14 +201,14 @@ impl Ledger {
     }
 
     fn insert(&mut self, stream: StreamId, booking: Booking) {
-        self.memory += booking.demand.memory;
+        self.memory += booking.demand.memory + booking.extra;
         self.charge(&booking, 1.0);
         self.bookings.insert(stream, booking);
     }
 
     fn remove(&mut self, stream: StreamId) -> Option<Booking> {
         let booking = self.bookings.remove(&stream)?;
-        self.memory -= booking.demand.memory;
+        self.memory -= booking.demand.memory + booking.extra;
         self.charge(&booking, -1.0);
         Some(booking)
     }
@@ -181,7 +226,13 @@ mod tests {
 
     fn ledger(memory: u64) -> (Ledger, Demand) {
         let model: DiskModel = "rate=80Mb/s,seek=24ms,latency=9.3ms".parse().unwrap();
-        let mut ledger = Ledger::new(Policy { round: 1.0, slack_share: 0.0, guard: 0.0, memory });
+        let mut ledger = Ledger::new(Policy {
+            round: 1.0,
+            slack_share: 0.0,
+            guard: 0.0,
+            memory,
+            startup: Default::default(),
+        });
         ledger.set_disk(DiskId(0), model);
         let stride = 1_500_000 / 8;
         let costs = vec![(DiskId(0), model.cost(stride))];
@@ -192,7 +243,9 @@ mod tests {
     }
 
     fn fill(ledger: &mut Ledger, demand: &Demand) -> (u64, Refusal) {
-        (0..).find_map(|count| Some((count, ledger.admit(StreamId(count), demand.clone()).err()?))).unwrap()
+        (0..)
+            .find_map(|count| Some((count, ledger.admit(StreamId(count), demand.clone(), false).err()?)))
+            .unwrap()
     }
 
     #[test]

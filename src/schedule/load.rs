@@ -1,5 +1,6 @@
 //! The work that one disk owes, now and for as long as it matters, against the time that it has.
 
+use super::carousel::STANDING;
 use super::{Scheduler, Seconds, StreamId, Track};
 use crate::disk::DiskId;
 
@@ -94,6 +95,10 @@ impl<T: Track> Scheduler<T> {
         let streams = self.ledger.guaranteed().filter(|(stream, _)| Some(*stream) != except);
         let staircases = streams.filter_map(|(stream, demand)| match self.playbacks.get(&stream) {
             Some(playback) => playback.staircase(disk, demand, playback.anchor_by(now)?, &self.policy),
+            None if stream == STANDING => {
+                let (first, cost) = (self.next_column_deadline(now), demand.cost_on(disk)?);
+                Some(Staircase { first, period: self.policy.round, cost, steps: u64::MAX })
+            }
             None => self.recordings.get(&stream)?.staircase(disk, demand, now),
         });
         Load { jobs, staircases: staircases.collect() }

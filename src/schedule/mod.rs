@@ -5,26 +5,39 @@
 //! present (a start, a seek, slack work) must first fit the [`load`] that the streams' real buffer
 //! levels put on each disk.
 
+mod carousel;
+mod convoy;
 mod dispatch;
+mod grid;
 mod ledger;
 mod load;
 mod pace;
+pub mod plan;
 mod playback;
 mod price;
 mod queue;
 mod recording;
+mod rider;
+mod startup;
 pub mod theory;
+mod timetable;
 
+pub use carousel::Showing;
+pub use convoy::{LONGEST_PATCH, PROMPT};
 pub use dispatch::Step;
+pub use grid::Grid;
 pub use ledger::Refusal;
-pub use playback::Start;
 pub use price::{Demand, Footprint, Visit};
+pub use rider::{Feed, Start};
+pub use startup::{Startup, Table};
 
 use crate::disk::{DiskId, DiskModel, DiskSet};
+use carousel::Carousels;
 use ledger::Ledger;
 use playback::Playback;
 use queue::{Queue, Terms};
 use recording::Recording;
+use rider::{Host, Rider};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -46,6 +59,7 @@ pub struct Policy {
     pub guard: Seconds,
     /// Bytes that all reservations together may hold.
     pub memory: u64,
+    pub startup: Startup,
 }
 
 impl Policy {
@@ -53,7 +67,7 @@ impl Policy {
         /// A busy two-core host keeps a thread waiting about this long.
         const JITTER: Seconds = 0.05;
         let longest = models.iter().map(|model| model.cost(element) + model.sweep()).fold(0.0, f64::max);
-        Self { round, slack_share: SLACK_SHARE, guard: longest + JITTER, memory }
+        Self { round, slack_share: SLACK_SHARE, guard: longest + JITTER, memory, startup: Startup::default() }
     }
 
     /// Playing time that must be in the buffer before a stream starts.
@@ -93,8 +107,8 @@ pub trait Track {
     /// The most that `range` can ask of the disks, whichever tolerated failure comes.
     fn visits(&self, range: Range<u64>) -> Vec<Visit>;
 
-    /// From now on the buffer holds nothing outside `range`.
-    fn keep(&self, range: Range<u64>);
+    /// From now on the buffer holds nothing outside `ranges`.
+    fn keep(&self, ranges: &[Range<u64>]);
 }
 
 /// Later streams have greater ids.
@@ -105,6 +119,9 @@ pub struct StreamId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
     Stream(StreamId),
+    /// What a convoy fetches again for a reader who joins it.
+    Patch(StreamId),
+    Periodic(u64),
     /// The writes to one file, and its scattered reads.
     File(u64),
     Metadata,
@@ -129,6 +146,10 @@ pub struct Scheduler<T: Track> {
     ledger: Ledger,
     queues: BTreeMap<DiskId, Queue<T::Work>>,
     playbacks: BTreeMap<StreamId, Playback<T>>,
+    riders: BTreeMap<StreamId, Rider>,
+    carousels: Carousels<T>,
+    /// The starts that wait to be placed together, and until when.
+    gathered: (Seconds, Vec<StreamId>),
     recordings: BTreeMap<StreamId, Recording>,
     last_id: u64,
     /// Disks that have been given something new to consider.
@@ -142,6 +163,9 @@ impl<T: Track> Scheduler<T> {
             ledger: Ledger::new(policy),
             queues: BTreeMap::new(),
             playbacks: BTreeMap::new(),
+            riders: BTreeMap::new(),
+            carousels: Carousels::default(),
+            gathered: (0.0, Vec::new()),
             recordings: BTreeMap::new(),
             last_id: 0,
             stirred: DiskSet::default(),
@@ -167,17 +191,27 @@ impl<T: Track> Scheduler<T> {
             return self.ledger.check(demand);
         }
         let mut ledger = self.ledger.clone();
-        leaving.iter().for_each(|stream| ledger.release(*stream));
+        let leaving = std::collections::BTreeSet::from_iter(leaving.iter().copied());
+        let all_leave = |booking: &StreamId| {
+            self.playbacks
+                .get(booking)
+                .map_or(leaving.contains(booking), |playback| playback.riders.is_subset(&leaving))
+        };
+        leaving
+            .iter()
+            .filter_map(|stream| self.booking_of(*stream))
+            .filter(all_leave)
+            .for_each(|booking| ledger.release(booking));
         ledger.check(demand)
     }
 
     /// Ends a stream of any kind: its reservation, its buffer and its reads. Its writes go on.
     pub fn close(&mut self, stream: StreamId) {
-        self.ledger.release(stream);
-        self.recordings.remove(&stream);
-        if let Some(playback) = self.playbacks.remove(&stream) {
-            self.cancel(stream);
-            playback.track.keep(0..0);
+        match self.riders.get(&stream).map(|rider| rider.host) {
+            Some(Host::Convoy(convoy)) => self.leave_convoy(stream, convoy),
+            Some(Host::Phase { .. }) => _ = self.riders.remove(&stream),
+            None if self.recordings.remove(&stream).is_some() => self.ledger.release(stream),
+            None => {}
         }
     }
 
@@ -190,6 +224,9 @@ impl<T: Track> Scheduler<T> {
     pub fn handle_tick(&mut self, now: Seconds) {
         for (disk, queue) in &mut self.queues {
             self.ledger.set_slowdown(*disk, queue.pace.slowdown(now));
+        }
+        if now >= self.gathered.0 {
+            self.place_gathered(now);
         }
         for stream in Vec::from_iter(self.playbacks.keys().copied()) {
             self.review(stream, now);
@@ -216,8 +253,12 @@ impl<T: Track> Scheduler<T> {
         self.ledger.resume_oldest()
     }
 
-    pub fn is_guaranteed(&self, stream: StreamId) -> bool {
-        self.ledger.demand(stream).is_some()
+    /// The greater of the booked part of the busiest disk and that of the memory.
+    pub fn fullness(&self) -> f64 {
+        let disks = self.queues.keys().filter(|disk| !self.ledger.is_bypassed(**disk));
+        disks
+            .map(|disk| self.ledger.booked(*disk).0)
+            .fold(self.ledger.memory() as f64 / self.policy.memory as f64, f64::max)
     }
 
     /// The disks that must be polled again because of the events since the last call.

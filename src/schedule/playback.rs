@@ -1,4 +1,4 @@
-//! A reader's place in its clip, and the fetches and deadlines that follow from it.
+//! A convoy's place in its clip, and the fetches and deadlines that follow from it.
 //!
 //! A stream's *anchor* is the earliest time at which it could have needed offset zero; it needs any
 //! other offset no sooner than its rate brings it there. A slow reader pushes its anchor later, which
@@ -7,26 +7,21 @@
 use super::load::{Load, Staircase};
 use super::price::BEHIND;
 use super::queue::Terms;
-use super::{BURST, Demand, HEAD_START, Owner, Policy, Refusal, Scheduler, Seconds, StreamId, Track};
+use super::rider::{Host, Rider};
+use super::startup::GATHERING;
+use super::{
+    BURST, Demand, HEAD_START, Owner, Policy, Refusal, Scheduler, Seconds, Start, Startup, StreamId, Track,
+};
 use crate::disk::{DiskId, DiskSet};
 use crate::units::MIB;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 /// A read that skips no more than this continues the last one: the kernel and threaded players reorder a little.
-const NEAR: u64 = 2 * MIB;
+pub(super) const NEAR: u64 = 2 * MIB;
 /// On disks booked past this part, a start reads its first element whole: a second visit would cost the
 /// other starts more than it saves this one.
 const BUSY: f64 = 0.25;
-
-/// Whether the first read at a position may return.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Start {
-    /// It may. Reads that end at or before this offset, and follow on, need not be reported.
-    Playing { report_after: u64 },
-    /// Not yet. Ask again when one of the stream's fetches ends, or at this time.
-    Waiting(Option<Seconds>),
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
@@ -40,21 +35,24 @@ enum Phase {
 
 pub(super) struct Playback<T> {
     pub track: T,
+    pub riders: BTreeSet<StreamId>,
+    /// Where the last of them is.
+    pub rear: u64,
     phase: Phase,
     /// Bytes a second; zero for a stream that never had a reservation.
-    rate: f64,
+    pub rate: f64,
     ahead: u64,
     /// Where and when the last start was asked for.
     origin: u64,
     started_at: Seconds,
     /// When it first read.
     arrived_at: Option<Seconds>,
-    /// In a rush, its first start waits until then.
-    not_before: Seconds,
+    /// Its first start waits until then, for the sake of others.
+    pub not_before: Seconds,
     /// The end of the furthest read since.
-    position: u64,
+    pub position: u64,
     /// The buffer holds, or fetches are under way for, exactly this.
-    issued: Range<u64>,
+    pub issued: Range<u64>,
     /// Fetches needed before this offset come before the start.
     opening_end: u64,
     /// Fetches needed from this offset on are dormant.
@@ -69,6 +67,8 @@ impl<T: Track> Playback<T> {
     fn new(track: T, rate: f64, ahead: u64) -> Self {
         Self {
             track,
+            riders: BTreeSet::new(),
+            rear: 0,
             phase: Phase::Unread,
             rate,
             ahead,
@@ -96,8 +96,33 @@ impl<T: Track> Playback<T> {
     }
 
     /// The anchor of a reader who starts from where it stands at `time`.
-    fn starting_anchor(&self, time: Seconds) -> Seconds {
+    pub fn starting_anchor(&self, time: Seconds) -> Seconds {
         time - self.position as f64 / self.rate - HEAD_START
+    }
+
+    pub fn is_unread(&self) -> bool {
+        self.phase == Phase::Unread
+    }
+
+    /// The earliest time at which `offset` can be needed.
+    pub fn due_at(&self, offset: u64) -> Option<Seconds> {
+        Some(self.anchor? + offset as f64 / self.rate)
+    }
+
+    /// From when on a reader who starts at `offset` needs nothing sooner than the anchor says.
+    pub fn start_for(&self, offset: u64) -> Option<Seconds> {
+        Some(self.due_at(offset)? + HEAD_START)
+    }
+
+    /// Whether a reader who starts at `offset` is behind the front, and could start about now.
+    pub fn can_carry(&self, offset: u64, now: Seconds) -> bool {
+        offset <= self.position + NEAR
+            && self.start_for(offset).is_none_or(|start| start <= now.max(self.anchored_at) + BURST)
+    }
+
+    /// Whether a read up to `end` is within the promise. A new anchor promises nothing until it has taken effect.
+    pub fn has_promised(&self, end: u64, policy: &Policy, now: Seconds) -> bool {
+        now > self.anchored_at + policy.guard && self.due_at(end).is_some_and(|due| due <= now)
     }
 
     /// The anchor, given that the reader has not passed the offset at which it would have reported.
@@ -170,24 +195,30 @@ impl<T: Track> Playback<T> {
 }
 
 impl<T: Track> Scheduler<T> {
-    /// Admits a reader. Nothing is fetched until it reads.
-    pub fn open(&mut self, track: T, demand: Demand) -> Result<StreamId, Refusal> {
+    /// Admits a reader. Nothing is fetched until it reads. One that is `displaced` from a shared stream
+    /// was admitted before, and may have some of the time that is kept for slack.
+    pub fn open(&mut self, track: T, demand: Demand, displaced: bool) -> Result<StreamId, Refusal> {
         let (stream, playback) = (self.next_id(), Playback::new(track, demand.rate, demand.ahead));
-        self.ledger.admit(stream, demand)?;
-        self.playbacks.insert(stream, playback);
-        Ok(stream)
+        self.ledger.admit(stream, demand, displaced)?;
+        Ok(self.found(stream, playback))
     }
 
     /// Opens a reader that is promised nothing and prefetches up to `ahead` bytes on slack.
     pub fn open_on_slack(&mut self, track: T, ahead: u64) -> StreamId {
         let stream = self.next_id();
-        self.playbacks.insert(stream, Playback::new(track, 0.0, ahead));
+        self.found(stream, Playback::new(track, 0.0, ahead))
+    }
+
+    /// A convoy has the number of its first reader.
+    fn found(&mut self, stream: StreamId, playback: Playback<T>) -> StreamId {
+        self.riders.insert(stream, Rider::new(Host::Convoy(stream), 0, 0.0));
+        self.playbacks.insert(stream, Playback { riders: [stream].into(), ..playback });
         stream
     }
 
     /// The clip now lies elsewhere, or is longer. If its new price does not fit, the old one stands.
     pub fn reprice(&mut self, stream: StreamId, demand: Demand) {
-        let ahead = demand.ahead;
+        let (ahead, Some(stream)) = (demand.ahead, self.booking_of(stream)) else { return };
         if let Some(playback) =
             self.playbacks.get_mut(&stream).filter(|playback| playback.rate == demand.rate)
             && self.ledger.rebook(stream, demand).is_ok()
@@ -196,37 +227,42 @@ impl<T: Track> Scheduler<T> {
         }
     }
 
-    /// A reader asks for `range`. Anything but the continuation of its last read is a new start.
-    pub fn handle_read(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) -> Start {
+    /// Someone has read up to `end`.
+    pub(super) fn advance(&mut self, stream: StreamId, end: u64, now: Seconds) {
         let policy = self.policy;
-        let Some(playback) = self.playbacks.get_mut(&stream) else {
-            return Start::Playing { report_after: 0 };
-        };
-        let near = playback.position.saturating_sub(BEHIND)..=playback.position + NEAR;
-        if playback.phase == Phase::Unread || !near.contains(&range.start) {
-            self.restart(stream, range, now);
-        } else if range.end > playback.position {
-            playback.position = range.end;
-            let pushed = playback.anchor_for(range.end, now);
-            if playback.phase == Phase::Playing {
-                playback.anchor = playback.anchor.map(|anchor| anchor.max(pushed));
-            }
-            let was_dozing = playback.awake_end < playback.issued.end;
-            playback.awake_end = playback.lead_end(range.end, &policy).saturating_add(playback.trust(now));
-            self.issue(stream, None);
-            if was_dozing {
-                self.retime(stream);
-            }
+        let playback = self.playback(stream);
+        if end <= playback.position {
+            return;
         }
-        self.poll_start(stream, now)
+        playback.position = end;
+        let pushed = playback.anchor_for(end, now);
+        if playback.phase == Phase::Playing {
+            playback.anchor = playback.anchor.map(|anchor| anchor.max(pushed));
+        }
+        let was_dozing = playback.awake_end < playback.issued.end;
+        playback.awake_end = playback.lead_end(end, &policy).saturating_add(playback.trust(now));
+        self.issue(stream, None);
+        if was_dozing {
+            self.retime(stream);
+        }
     }
 
-    fn restart(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) {
+    /// Lets the buffer go of what the last reader has passed.
+    pub(super) fn trim(&mut self, stream: StreamId) {
+        let Playback { issued, rear, track, .. } = self.playback(stream);
+        let start = issued.start.max(rear.saturating_sub(BEHIND) / MIB * MIB).min(issued.end);
+        if std::mem::replace(&mut issued.start, start) != start {
+            track.keep(std::slice::from_ref(issued));
+        }
+    }
+
+    pub(super) fn restart(&mut self, stream: StreamId, range: Range<u64>, now: Seconds) {
         self.cancel(stream);
         let (policy, delay) = (self.policy, self.rush_delay(stream, now));
         let is_busy = delay > 0.0 || self.queues.keys().any(|disk| self.ledger.booked(*disk).0 > BUSY);
         let playback = self.playback(stream);
-        if playback.arrived_at.is_none() {
+        let is_first = playback.arrived_at.is_none();
+        if is_first {
             (playback.arrived_at, playback.not_before) = (Some(now), now + delay);
         }
         let first = range.start / MIB * MIB;
@@ -240,6 +276,11 @@ impl<T: Track> Scheduler<T> {
         (playback.opening_end, playback.awake_end) = (opening_end, opening_end);
         (playback.phase, playback.anchor, playback.started_at) = (Phase::Opening(now), None, now);
         self.issue(stream, (!is_busy).then_some(opening_end));
+        if is_first && policy.startup != Startup::MinimumDelay && self.ledger.demand(stream).is_some() {
+            let (until, gathered) = &mut self.gathered;
+            *until = if gathered.is_empty() { now + GATHERING } else { *until };
+            gathered.push(stream);
+        }
         self.place(stream, now);
     }
 
@@ -277,12 +318,11 @@ impl<T: Track> Scheduler<T> {
         let (from, len) = (playback.issued.end, playback.track.len());
         let owed = (playback.position + playback.ahead).max(playback.opening_end).min(len);
         let to = if from < owed { playback.track.unit_end(owed - 1).clamp(owed, len) } else { from };
-        playback.issued =
-            playback.issued.start.max(playback.position.saturating_sub(BEHIND) / MIB * MIB).min(to)..to;
-        playback.track.keep(playback.issued.clone());
         if from == to {
             return;
         }
+        playback.issued.end = to;
+        playback.track.keep(std::slice::from_ref(&playback.issued));
         let split = split.unwrap_or(from).clamp(from, to);
         let fetches = [from..split, split..to]
             .into_iter()
@@ -297,8 +337,9 @@ impl<T: Track> Scheduler<T> {
 
     /// Anchors the stream at its position, as early as every deadline allows, unless it has an
     /// earlier anchor already.
-    fn place(&mut self, stream: StreamId, now: Seconds) {
-        let (Some(demand), playback) = (self.ledger.demand(stream), &self.playbacks[&stream]) else { return };
+    pub(super) fn place(&mut self, stream: StreamId, now: Seconds) {
+        let demand = self.ledger.demand(stream).filter(|_| !self.gathered.1.contains(&stream));
+        let Some((demand, playback)) = demand.zip(self.playbacks.get(&stream)) else { return };
         let own =
             |disk: DiskId| self.queues[&disk].jobs.iter().filter(|job| job.terms.stream() == Some(stream));
         let queued_on = self.queues.keys().copied().filter(|disk| own(*disk).next().is_some());
@@ -335,12 +376,17 @@ impl<T: Track> Scheduler<T> {
         }
     }
 
-    pub fn poll_start(&mut self, stream: StreamId, now: Seconds) -> Start {
-        let guaranteed = self.is_guaranteed(stream);
-        let Some(playback) = self.playbacks.get(&stream) else { return Start::Playing { report_after: 0 } };
+    pub(super) fn poll_start(&mut self, stream: StreamId, now: Seconds) -> Start {
+        if self.gathered.1.contains(&stream) {
+            if now < self.gathered.0 {
+                return Start::Waiting(Some(self.gathered.0));
+            }
+            self.place_gathered(now);
+        }
+        let (guaranteed, playback) = (self.ledger.demand(stream).is_some(), &self.playbacks[&stream]);
         if let (Phase::Opening(promised), true) = (playback.phase, guaranteed) {
             if playback.anchor.is_none()
-                || self.queues.values_mut().any(|queue| queue.terms_of(stream).any(|terms| terms.opening))
+                || self.is_queued(|terms| terms.stream() == Some(stream) && terms.opening)
             {
                 return Start::Waiting(None);
             }
@@ -382,30 +428,7 @@ impl<T: Track> Scheduler<T> {
         }
     }
 
-    /// The reader's data is not in the buffer. Says whether a fetch that is under way can still bring it.
-    pub fn expects(&mut self, stream: StreamId, offset: u64) -> bool {
-        let issued = self.playbacks.get(&stream).is_some_and(|playback| playback.issued.contains(&offset));
-        issued
-            && self
-                .queues
-                .values_mut()
-                .any(|queue| queue.terms_of(stream).any(|terms| terms.needed_at <= offset))
-    }
-
-    /// Whether a read up to `end` is within what the stream was promised, so that waiting for it is a stall.
-    pub fn was_promised(&self, stream: StreamId, end: u64, now: Seconds) -> bool {
-        let playback = self
-            .playbacks
-            .get(&stream)
-            .filter(|playback| playback.phase == Phase::Playing && end >= playback.position);
-        // A stream that is anchored anew while it plays is promised nothing until that has taken effect.
-        let playback = playback.filter(|playback| now > playback.anchored_at + self.policy.guard);
-        playback.is_some_and(|playback| {
-            playback.anchor.is_some_and(|anchor| anchor + end as f64 / playback.rate <= now)
-        })
-    }
-
-    fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {
+    pub(super) fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {
         self.playbacks.get_mut(&stream).expect("the stream was looked up before")
     }
 }

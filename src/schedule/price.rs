@@ -104,7 +104,10 @@ impl<T: Track> Scheduler<T> {
         let mut open: Vec<&Demand> = demands.iter().collect();
         while !open.is_empty() && count < most {
             open.retain(|demand| {
-                ledger.admit(StreamId(u64::MAX - count), (*demand).clone()).inspect(|()| count += 1).is_ok()
+                ledger
+                    .admit(StreamId(u64::MAX - count), (*demand).clone(), false)
+                    .inspect(|()| count += 1)
+                    .is_ok()
             });
         }
         count

@@ -101,10 +101,18 @@ impl<W> Queue<W> {
     }
 
     pub fn cancel(&mut self, stream: StreamId) {
-        self.jobs.retain(|job| job.terms.stream() != Some(stream));
+        self.jobs.retain(|job| ![Owner::Stream(stream), Owner::Patch(stream)].contains(&job.terms.owner));
         if let Some(running) = &mut self.running {
             running.terms.take_if(|terms| terms.stream() == Some(stream));
         }
+    }
+
+    /// The terms of all jobs, the running one too.
+    pub fn terms(&self) -> impl Iterator<Item = &Terms> {
+        self.jobs
+            .iter()
+            .map(|job| &job.terms)
+            .chain(self.running.iter().filter_map(|running| running.terms.as_ref()))
     }
 
     /// The terms of a stream's jobs, the running one too.

@@ -25,7 +25,7 @@ impl Recording {
 impl<T: Track> Scheduler<T> {
     pub fn open_recording(&mut self, demand: Demand, now: Seconds) -> Result<StreamId, Refusal> {
         let stream = self.next_id();
-        self.ledger.admit(stream, demand.clone())?;
+        self.ledger.admit(stream, demand.clone(), false)?;
         // Recent starts may have borrowed the time that was free until now.
         let load = |disk, paid_until| Load {
             jobs: Vec::new(),

@@ -2,7 +2,7 @@
 
 use super::DISK_SIZE;
 use crate::disk::{BLOCK, DiskId};
-use crate::layout::{Area, Run, RunId, Shape, intersect, span, stored_len};
+use crate::layout::{Area, Matrix, Run, RunId, Shape, intersect, span, stored_len};
 use crate::schedule::{Fetch, Footprint, Track, Visit};
 use crate::stream::{Stripe, unit_end, visits, wanted_at};
 use rangemap::RangeSet;
@@ -11,11 +11,14 @@ use std::ops::Range;
 use std::rc::Rc;
 
 pub struct Clip {
-    pub viewer: usize,
+    /// Viewers of one clip have the same.
+    pub title: usize,
     run: Run,
+    /// How it lies instead, if it is periodic.
+    pub matrix: Option<Matrix>,
     pub len: u64,
     lost_disk: Option<DiskId>,
-    kept: RefCell<Range<u64>>,
+    kept: RefCell<RangeSet<u64>>,
     held: RefCell<RangeSet<u64>>,
     pub most_held: Cell<u64>,
 }
@@ -30,15 +33,15 @@ impl Delivery {
     /// One of the reads has ended.
     pub fn arrive(self: Rc<Self>) {
         let Some(Self { clip, range }) = Rc::into_inner(self) else { return };
-        let (range, mut held) = (intersect(&range, &clip.kept.borrow()), clip.held.borrow_mut());
-        held.extend((!range.is_empty()).then_some(range));
+        let mut held = clip.held.borrow_mut();
+        held.extend(clip.kept.borrow().overlapping(&range).map(|kept| intersect(kept, &range)));
         clip.most_held.set(clip.most_held.get().max(held.iter().map(span).sum()));
     }
 }
 
 impl Clip {
     pub fn new(
-        viewer: usize,
+        title: usize,
         len: u64,
         shape: Shape,
         disks: usize,
@@ -53,11 +56,12 @@ impl Clip {
         let run =
             Run { id: RunId(0), base: 0, shape, members: (0..shape.code.members()).map(area).collect() };
         Rc::new(Self {
-            viewer,
+            title,
             run,
+            matrix: None,
             len,
             lost_disk,
-            kept: RefCell::new(0..0),
+            kept: RefCell::default(),
             held: RefCell::default(),
             most_held: Cell::new(0),
         })
@@ -68,7 +72,33 @@ impl Clip {
     }
 
     pub fn holds(&self, range: &Range<u64>) -> bool {
-        self.held.borrow().gaps(range).next().is_none()
+        let holds = |range: &Range<u64>| self.held.borrow().gaps(range).next().is_none();
+        self.matrix.as_ref().map_or_else(
+            || holds(range),
+            |matrix| matrix.grid.segments(range).all(|(_, stored)| holds(&stored)),
+        )
+    }
+
+    /// The same clip with a buffer of its own.
+    pub fn fork(&self, matrix: Option<Matrix>) -> Rc<Self> {
+        let len = matrix.as_ref().map_or(self.len, |matrix| matrix.grid.len);
+        let (kept, held, most_held) = Default::default();
+        Rc::new(Self { run: self.run.clone(), matrix, len, kept, held, most_held, ..*self })
+    }
+
+    /// The runs behind a stored range, each with its part of it. A matrix's rows are all of one length here.
+    fn runs(&self, range: Range<u64>) -> Vec<(Run, Range<u64>)> {
+        let Some(matrix) = &self.matrix else { return vec![(self.run.clone(), range)] };
+        let row_len = matrix.row(0).1.row;
+        let rows = (range.start / row_len..range.end.div_ceil(row_len)).map(|row| matrix.row(row));
+        let runs = rows.map(|(stored, shape, disks)| {
+            let members = disks
+                .into_iter()
+                .map(|disk| Area { disk, position: self.run.members[0].position + stored.start })
+                .collect();
+            (Run { id: RunId(0), base: stored.start, shape, members }, intersect(&stored, &range))
+        });
+        runs.collect()
     }
 }
 
@@ -84,8 +114,8 @@ impl Track for Rc<Clip> {
     }
 
     fn fetches(&self, range: Range<u64>) -> Vec<Fetch<Rc<Delivery>>> {
-        let (run, mut fetches) = (&self.run, Vec::new());
-        let mut fetch = |row, role, bytes, work: &Rc<Delivery>| {
+        let mut fetches = Vec::new();
+        let mut fetch = |run: &Run, row, role, bytes, work: &Rc<Delivery>| {
             let Area { disk, position } = run.locate(row, role);
             let needed_at = wanted_at(run, work.range.start, range.start);
             fetches.push(Fetch {
@@ -96,9 +126,9 @@ impl Track for Rc<Clip> {
                 work: work.clone(),
             });
         };
-        for gap in self.held.borrow().gaps(&range) {
-            for row in run.rows(&gap) {
-                let wanted = intersect(&run.row_range(row), &gap);
+        for (run, gap) in &Vec::from_iter(self.held.borrow().gaps(&range).flat_map(|gap| self.runs(gap))) {
+            for row in run.rows(gap) {
+                let wanted = intersect(&run.row_range(row), gap);
                 let parts = Vec::from_iter(run.parts(wanted.clone()));
                 let is_lost = |role| Some(run.locate(row, role).disk) == self.lost_disk;
                 if parts.iter().any(|part| is_lost(part.role)) {
@@ -109,7 +139,7 @@ impl Track for Rc<Clip> {
                     );
                     (0..run.members.len())
                         .filter(|role| !is_lost(*role))
-                        .for_each(|role| fetch(row, role, bytes, &work));
+                        .for_each(|role| fetch(run, row, role, bytes, &work));
                     continue;
                 }
                 for part in parts {
@@ -118,7 +148,7 @@ impl Track for Rc<Clip> {
                         clip: self.clone(),
                         range: first + part.bytes.start..first + part.bytes.end,
                     });
-                    fetch(row, part.role, span(&part.bytes), &work);
+                    fetch(run, row, part.role, span(&part.bytes), &work);
                 }
             }
         }
@@ -129,12 +159,9 @@ impl Track for Rc<Clip> {
         if range.is_empty() { Vec::new() } else { visits(&self.run, range) }
     }
 
-    fn keep(&self, range: Range<u64>) {
-        let mut held = self.held.borrow_mut();
-        [0..range.start, range.end..u64::MAX]
-            .into_iter()
-            .filter(|outside| !outside.is_empty())
-            .for_each(|outside| held.remove(outside));
-        *self.kept.borrow_mut() = range;
+    fn keep(&self, ranges: &[Range<u64>]) {
+        let kept = RangeSet::from_iter(ranges.iter().filter(|range| !range.is_empty()).cloned());
+        kept.gaps(&(0..u64::MAX)).for_each(|outside| self.held.borrow_mut().remove(outside));
+        *self.kept.borrow_mut() = kept;
     }
 }

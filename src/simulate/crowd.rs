@@ -4,22 +4,27 @@
 use super::clip::{Clip, Delivery};
 use super::{DISK_SIZE, Streams};
 use crate::disk::DiskId;
-use crate::layout::Shape;
+use crate::layout::{Matrix, Pattern, Shape};
 use crate::report::Simulated;
-use crate::schedule::{BURST, HEAD_START, Policy, Scheduler, Seconds, Start, Step, StreamId};
+use crate::schedule::{
+    BURST, HEAD_START, LONGEST_PATCH, PROMPT, Policy, Scheduler, Seconds, Start, Step, StreamId,
+};
+use crate::stream::POLL;
 use crate::units::{KIB, MIB, Rate};
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::rc::Rc;
 use std::time::Duration;
 
 /// As often as the mount's engine ticks.
 const TICK: Seconds = 0.5;
+const NOBODY: StreamId = StreamId(u64::MAX);
 const LONGEST_PAUSE: Seconds = 30.0;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
     Tick,
+    Clock,
     Done(usize),
     /// Of a disk's or a viewer's alarms, only the one that was set last counts.
     Poll(usize, u64),
@@ -54,6 +59,7 @@ struct Viewer {
     /// The time up to which its rate has paid for what it read.
     paid_until: Seconds,
     has_played: bool,
+    has_paused: bool,
     alarm: u64,
     memory: u64,
 }
@@ -68,6 +74,8 @@ pub struct Crowd<'a> {
     now: Seconds,
     disks: Vec<Disk>,
     viewers: Vec<Viewer>,
+    /// The viewers of each title.
+    audiences: BTreeMap<usize, Vec<usize>>,
     present: u64,
     starts: Vec<Seconds>,
     seeks: Vec<Seconds>,
@@ -86,24 +94,40 @@ impl<'a> Crowd<'a> {
             now: 0.0,
             disks: (0..setting.disks).map(|_| Disk::default()).collect(),
             viewers: Vec::new(),
+            audiences: BTreeMap::new(),
             present: 0,
             starts: Vec::new(),
             seeks: Vec::new(),
             bulk_bytes: 0,
-            report: Simulated { offered: setting.viewers, ..Simulated::default() },
+            report: Simulated { offered: setting.viewers + setting.title_viewers, ..Simulated::default() },
         };
         (0..setting.disks)
             .for_each(|disk| crowd.scheduler.set_disk(DiskId::at(disk), setting.model, DISK_SIZE));
         let lost_disk =
             setting.degraded.then_some(DiskId(0)).inspect(|disk| crowd.scheduler.set_bypassed(*disk, true));
-        let rates = setting.rates.iter().cycle().take(setting.viewers as usize).map(|rate| Some(*rate));
-        for (index, rate) in rates.chain((0..setting.bulk).map(|_| None)).enumerate() {
+        let mut clip = |title: usize, rate: Option<Rate>| {
             // Longer than the run, so that only a seek near the end plays a clip out.
             let len = rate.map_or(1 << 50, |rate| {
                 (3.0 * rate.bytes_per_second() * setting.duration.as_secs_f64()) as u64 + MIB
             });
-            let clip = Clip::new(index, len, shape, setting.disks, lost_disk, &mut crowd.random);
-            let (stream, state) = (StreamId(0), State::Away);
+            (Clip::new(title, len, shape, setting.disks, lost_disk, &mut crowd.random), rate)
+        };
+        let rates = |count: u64| setting.rates.iter().cycle().take(count as usize).map(|rate| Some(*rate));
+        let all = rates(setting.titles).chain(rates(setting.viewers)).chain((0..setting.bulk).map(|_| None));
+        let mut titles = Vec::from_iter(all.enumerate().map(|(title, rate)| clip(title, rate)));
+        let own = titles.split_off(setting.titles as usize);
+        for (clip, rate) in &mut titles {
+            *clip = clip.fork(
+                setting
+                    .period
+                    .zip(*rate)
+                    .map(|(period, rate)| crowd.book(clip.title, period, rate, policy.round)),
+            );
+        }
+        let sharers = titles.iter().cycle().take(setting.title_viewers as usize).cloned();
+        for (index, (clip, rate)) in sharers.chain(own).enumerate() {
+            crowd.audiences.entry(clip.title).or_default().push(index);
+            let (stream, state) = (NOBODY, State::Away);
             crowd.viewers.push(Viewer {
                 clip,
                 rate,
@@ -112,6 +136,7 @@ impl<'a> Crowd<'a> {
                 position: 0,
                 paid_until: 0.0,
                 has_played: false,
+                has_paused: false,
                 alarm: 0,
                 memory: u64::MAX,
             });
@@ -119,6 +144,7 @@ impl<'a> Crowd<'a> {
             crowd.wake(index, arrival);
         }
         crowd.at(TICK, Event::Tick);
+        crowd.at(0.0, Event::Clock);
         crowd
     }
 
@@ -134,12 +160,16 @@ impl<'a> Crowd<'a> {
                         self.nudge(index);
                     }
                 }
+                Event::Clock => {
+                    self.scheduler.handle_clock(self.now);
+                    self.at(self.now + POLL.as_secs_f64(), Event::Clock);
+                }
                 Event::Done(disk) => {
                     self.scheduler.handle_done(DiskId::at(disk), false, self.now);
                     let delivery = self.disks[disk].running.take().expect("only a running disk is done");
-                    let viewer = delivery.clip.viewer;
+                    let audience = self.audiences[&delivery.clip.title].clone();
                     delivery.arrive();
-                    self.nudge(viewer);
+                    audience.into_iter().for_each(|viewer| self.nudge(viewer));
                     self.poll(disk);
                 }
                 Event::Poll(disk, alarm) if alarm == self.disks[disk].alarm => self.poll(disk),
@@ -204,6 +234,7 @@ impl<'a> Crowd<'a> {
                 } else {
                     self.random.f64() * model.latency.as_secs_f64()
                 };
+                self.report.read_bytes += fetch.bytes;
                 (disk.head, disk.running) = (fetch.position + fetch.bytes, Some(fetch.work));
                 self.at(self.now + seek + model.cost(fetch.bytes) - luck, Event::Done(index));
             }
@@ -213,22 +244,69 @@ impl<'a> Crowd<'a> {
         }
     }
 
-    fn arrive(&mut self, index: usize) {
-        let viewer = &mut self.viewers[index];
-        let opened = match viewer.rate.map(|rate| self.scheduler.price(&viewer.clip.footprint(), rate)) {
-            Some(demand) => {
-                viewer.memory = demand.memory();
-                self.scheduler.open(viewer.clip.clone(), demand)
-            }
-            None => Ok(self.scheduler.open_on_slack(viewer.clip.clone(), self.shape.row)),
-        };
-        (viewer.stream, viewer.state) =
-            opened.map_or((StreamId(0), State::Gone), |stream| (stream, State::Starting(self.now)));
-        if viewer.rate.is_some() {
-            *if opened.is_ok() { &mut self.report.admitted } else { &mut self.report.refused } += 1;
-            self.present += u64::from(opened.is_ok());
-            self.report.most_at_once = self.report.most_at_once.max(self.present);
+    /// Makes a title periodic, if there is room. It is as long as the run, in whole periods.
+    fn book(&mut self, title: usize, period: Duration, rate: Rate, round: Seconds) -> Matrix {
+        let setting = self.setting;
+        let pattern = Pattern::new(setting.redundancy, setting.layout, setting.disks)
+            .expect("the geometry allowed these disks");
+        let rounds = ((period.as_secs_f64() / round) as u64).max(1).next_multiple_of(pattern.rotation());
+        let (element, phases) = (
+            (rate.bytes_per_second() * round).ceil() as u64,
+            (setting.duration.as_secs_f64() / round / rounds as f64).ceil() as u64,
+        );
+        let (width, grid) =
+            (usize::from(pattern.width), pattern.grid(phases * rounds * element, element, rounds));
+        let first = title % (setting.disks / width) * width;
+        let matrix = Matrix { grid, pattern, disks: (first..first + width).map(DiskId::at).collect() };
+        let (start, _) = self.scheduler.best_start(&matrix.showing(0, 0), &BTreeMap::new());
+        // The viewers of a title that does not fit are refused.
+        let _ = self.scheduler.set_showings(&[(title as u64, Some(matrix.showing(start, 0)))].into());
+        matrix
+    }
+
+    /// Finds the viewer a phase, a convoy or a stream of its own, for where it stands.
+    fn seat(&mut self, index: usize, displaced: bool) -> Option<StreamId> {
+        let (Viewer { clip, rate, position, .. }, now) = (&self.viewers[index], self.now);
+        let (clip, position) = (clip.fork(clip.matrix.clone()), *position);
+        let Some(rate) = *rate else { return Some(self.scheduler.open_on_slack(clip, self.shape.row)) };
+        if clip.matrix.is_some() {
+            return self.scheduler.board(clip.title as u64, position, || clip, now);
         }
+        let others =
+            Vec::from_iter(self.audiences[&clip.title].iter().map(|other| self.viewers[*other].stream));
+        let (convoy, demand) = (
+            self.scheduler.best_convoy(&others, position, now),
+            self.scheduler.price(&clip.footprint(), rate),
+        );
+        if others.len() == 1 {
+            self.viewers[index].memory = demand.memory();
+        }
+        let join = |scheduler: &mut Scheduler<_>, patience| {
+            scheduler.join(convoy.filter(|(_, wait)| *wait <= patience)?.0, position, now)
+        };
+        let scheduler = &mut self.scheduler;
+        join(scheduler, PROMPT)
+            .or_else(|| scheduler.open(clip, demand, displaced).ok())
+            .or_else(|| join(scheduler, LONGEST_PATCH))
+    }
+
+    fn arrive(&mut self, index: usize) {
+        let displaced = self.viewers[index].state != State::Away;
+        let (seat, viewer) = (self.seat(index, displaced), &mut self.viewers[index]);
+        (viewer.stream, viewer.state) =
+            seat.map_or((NOBODY, State::Gone), |stream| (stream, State::Starting(self.now)));
+        self.scheduler.track_of(viewer.stream).inspect(|clip| viewer.clip = Rc::clone(clip));
+        match (viewer.rate, displaced, seat) {
+            (None, ..) | (_, true, Some(_)) => {}
+            (_, true, None) => {
+                (self.report.demoted, self.present) = (self.report.demoted + 1, self.present - 1)
+            }
+            (_, false, None) => self.report.refused += 1,
+            (_, false, Some(_)) => {
+                (self.report.admitted, self.present) = (self.report.admitted + 1, self.present + 1)
+            }
+        }
+        self.report.most_at_once = self.report.most_at_once.max(self.present);
     }
 
     /// The viewer makes its next read, or looks whether the one that it waits in can return.
@@ -243,12 +321,20 @@ impl<'a> Crowd<'a> {
         let rate = viewer.rate.map(Rate::bytes_per_second);
         let chunk = rate.map_or(MIB, |rate| ((rate / 4.0) as u64).clamp(KIB / 8, MIB));
         let range = viewer.position..(viewer.position + chunk).min(viewer.clip.len);
-        if let Start::Waiting(until) = self.scheduler.handle_read(viewer.stream, range.clone(), now) {
-            return until.into_iter().for_each(|until| self.wake(index, until));
-        }
-        if !viewer.clip.holds(&range) {
-            self.report.stalls += u64::from(viewer.state == State::Playing && rate.is_some());
+        let start = self.scheduler.handle_read(viewer.stream, range.clone(), now);
+        let is_parted = matches!(start, Start::Apart | Start::Aside);
+        if !matches!(start, Start::Playing { .. }) || !viewer.clip.holds(&range) {
+            // A phase does not wait for a viewer who pauses, and has not promised to.
+            let is_excused = rate.is_none() || is_parted && viewer.clip.matrix.is_some() && viewer.has_paused;
+            self.report.stalls += u64::from(viewer.state == State::Playing && !is_excused);
             viewer.state = if viewer.state == State::Playing { State::Blocked } else { viewer.state };
+            if is_parted {
+                self.scheduler.close(viewer.stream);
+                self.arrive(index);
+                self.wake(index, now);
+            } else if let Start::Waiting(Some(until)) = start {
+                self.wake(index, until);
+            }
             return;
         }
         viewer.position = range.end;
@@ -278,6 +364,7 @@ impl<'a> Crowd<'a> {
             (viewer.position, viewer.state) = (target, State::Starting(now));
             return self.wake(index, now);
         }
+        viewer.has_paused |= pauses;
         let pause = if pauses { self.random.f64() * LONGEST_PAUSE } else { 0.0 };
         self.wake(index, next + pause);
     }

@@ -2,8 +2,15 @@
 
 mod clip;
 mod crowd;
+mod fetching;
+mod placements;
+mod startup;
 #[cfg(test)]
 mod tests;
+
+pub use fetching::fetching;
+pub use placements::placements;
+pub use startup::startup;
 
 use crate::disk::{DiskModel, MAX_DISKS};
 use crate::layout::{Layout, Redundancy};
@@ -33,6 +40,10 @@ pub struct Streams {
     /// Every read pays the whole latency, not a random part of it.
     pub worst_case: bool,
     pub viewers: u64,
+    /// More viewers, who share this many titles. With a period, those are periodic.
+    pub title_viewers: u64,
+    pub titles: u64,
+    pub period: Option<Duration>,
     /// Viewers take these in turn.
     pub rates: Vec<Rate>,
     /// Viewers arrive at random within this time.
@@ -59,6 +70,9 @@ impl Streams {
             degraded: false,
             worst_case: false,
             viewers: 220,
+            title_viewers: 0,
+            titles: 4,
+            period: None,
             rates: vec![Rate::from_bits_per_second(16_000_000)],
             ramp: Duration::from_secs(30),
             duration: Duration::from_secs(120),
@@ -103,7 +117,7 @@ impl Streams {
         let seconds: Seconds = self.duration.as_secs_f64();
         ensure!((1..=MAX_DISKS).contains(&self.disks), "a volume has 1 to {MAX_DISKS} disks");
         ensure!(
-            self.viewers <= 20_000 && self.bulk <= 1000,
+            self.viewers.saturating_add(self.title_viewers) <= 20_000 && self.bulk <= 1000,
             "at most 20000 viewers and 1000 bulk readers can be simulated"
         );
         ensure!(
@@ -125,6 +139,11 @@ impl Streams {
         ensure!(
             !self.degraded || self.redundancy != Redundancy::None,
             "a volume with no redundancy cannot lose a disk"
+        );
+        ensure!((1..=1000).contains(&self.titles), "there can be 1 to 1000 titles");
+        ensure!(
+            self.period.is_none_or(|period| (Duration::from_secs(1)..=self.duration).contains(&period)),
+            "the period must be from 1s to the duration"
         );
         Ok(())
     }

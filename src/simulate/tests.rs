@@ -1,4 +1,5 @@
 use super::*;
+use crate::schedule::Startup;
 use crate::units::MIB;
 
 fn hard_disk() -> DiskModel {
@@ -55,6 +56,75 @@ fn no_admitted_stream_is_ever_late() {
         refused += report.refused;
     }
     assert!(refused > 0, "the disks were never full");
+}
+
+#[test]
+fn no_stream_is_late_beside_convoys_and_phases_in_any_startup_mode() {
+    let seeds = std::env::var("REELFS_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        let (mut random, alone) = (fastrand::Rng::with_seed(seed), random_setting(seed));
+        let period = (seed % 2 == 0).then(|| Duration::from_secs(random.u64(8..60)));
+        let setting = Streams {
+            title_viewers: 80,
+            titles: random.u64(1..12),
+            period,
+            viewers: alone.viewers.min(200),
+            duration: Duration::from_secs(70),
+            ..alone
+        };
+        let startup = [Startup::MinimumDelay, Startup::Balance, Startup::Bounded(4)][seed as usize % 3];
+        let report = setting.run_with(|policy| Policy { startup, ..policy }).unwrap();
+        assert!(
+            report.admitted > 0 && report.stalls == 0 && report.late_rounds == 0,
+            "{setting:?}\n{report:?}"
+        );
+    }
+}
+
+#[test]
+fn followers_take_no_disk_time_and_play_on_when_their_leaders_pause() {
+    let pause_every = Some(Duration::from_secs(40));
+    let report = Streams {
+        viewers: 0,
+        bulk: 0,
+        title_viewers: 400,
+        ramp: Duration::from_secs(10),
+        pause_every,
+        ..Streams::new(hard_disk())
+    }
+    .run()
+    .unwrap();
+    assert_eq!((report.admitted, report.stalls, report.demoted), (400, 0, 0));
+    assert!(report.read_bytes < 4 * 150 * 2_000_000, "four streams were read: {report:?}");
+}
+
+#[test]
+fn a_thousand_viewers_in_phases_cost_what_the_phases_do() {
+    let (period, rates) = (Some(Duration::from_secs(12)), vec![Rate::from_bits_per_second(2_000_000)]);
+    let crowd = Streams {
+        viewers: 0,
+        bulk: 0,
+        title_viewers: 1000,
+        period,
+        rates,
+        ramp: Duration::from_secs(110),
+        ..Streams::new(hard_disk())
+    };
+    let report = Streams { memory: Some(64 * MIB), ..crowd }.run().unwrap();
+    assert_eq!((report.admitted, report.stalls), (1000, 0));
+    assert!(report.start_p99_seconds <= 12.0 && report.read_bytes < 4 * 10 * 120 * 250_000, "{report:?}");
+}
+
+#[test]
+fn balancing_delays_starts_and_a_bound_limits_that() {
+    let p99 = |startup| {
+        Streams::new(hard_disk()).run_with(|policy| Policy { startup, ..policy }).unwrap().start_p99_seconds
+    };
+    let [least, bounded, balanced] = [Startup::MinimumDelay, Startup::Bounded(4), Startup::Balance].map(p99);
+    assert!(
+        least < bounded && bounded < 4.0 * 0.6 + 0.3 && bounded < balanced,
+        "{least} {bounded} {balanced}"
+    );
 }
 
 #[test]

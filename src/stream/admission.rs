@@ -7,7 +7,7 @@ use super::track::{ClipTrack, Stripe, footprint};
 use super::wait::{Caller, Halt, Viewer};
 use crate::catalog::Ino;
 use crate::report::{self, Resource};
-use crate::schedule::{Demand, Refusal, StreamId};
+use crate::schedule::{Demand, Feed, LONGEST_PATCH, PROMPT, Refusal, Seconds, StreamId};
 use crate::units::{MIB, Rate};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -32,8 +32,19 @@ pub struct Applicant<'a> {
     pub wish: Wish<'a>,
 }
 
+/// How a reader comes to ask.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    New,
+    /// It was admitted, and has left the stream that it shared, or been left by it.
+    Displaced,
+    /// It is still in a convoy, which would be shorter without it.
+    Straggler,
+}
+
+#[derive(Clone, Copy)]
 pub enum Wish<'a> {
-    Play(&'a Arc<Source>),
+    Play { source: &'a Arc<Source>, from: u64, claim: Claim },
     Record(&'a Stripe),
 }
 
@@ -41,77 +52,137 @@ impl Engine {
     /// Whether a reader would be admitted now.
     pub fn would_admit(&self, source: &Source, rate: Rate) -> Result<(), Refusal> {
         let (footprint, seats) = (footprint(source), self.seats.lock());
+        if self.is_on_air(source) || self.best_convoy(&seats, source.ino, rate, 0).is_some() {
+            return Ok(());
+        }
         let yielding = self.select(&seats, |usage| {
             usage.gives_way(&self.settings.manners, self.now()) || usage.closed.is_some()
         });
         self.schedule(|scheduler, _| scheduler.would_admit(&scheduler.price(&footprint, rate), &yielding))
     }
 
-    fn price(&self, applicant: &Applicant) -> Demand {
-        let footprint = match applicant.wish {
-            Wish::Play(source) => footprint(source),
-            Wish::Record(stripe) => stripe.footprint(),
-        };
-        let demand = self.schedule(|scheduler, _| scheduler.price(&footprint, applicant.rate));
+    pub(super) fn price(&self, applicant: &Applicant) -> Demand {
+        let price = |footprint| self.schedule(|scheduler, _| scheduler.price(&footprint, applicant.rate));
         match applicant.wish {
-            Wish::Play(_) => demand,
-            Wish::Record(stripe) => demand.for_recording(stripe.shape.element * stripe.disks.len() as u64),
+            Wish::Play { source, .. } => price(footprint(source)),
+            Wish::Record(stripe) => {
+                price(stripe.footprint()).for_recording(stripe.shape.element * stripe.disks.len() as u64)
+            }
         }
     }
 
     /// The reserved seats whose usage passes `filter`, the least recently used first.
     fn select(&self, seats: &Seats, filter: impl Fn(&Usage) -> bool) -> Vec<StreamId> {
-        let chosen = seats.all.values().filter(|seat| seat.is_reserved()).filter_map(|seat| {
-            let usage = seat.usage.lock();
-            filter(&usage).then(|| {
-                ((usage.closed.is_none(), usage.has_streamed(), (usage.last_use * 1e3) as u64), seat.stream)
-            })
-        });
+        let chosen =
+            seats.all.values().filter(|seat| seat.is_reserved() && !seat.is_in_phase()).filter_map(|seat| {
+                let usage = seat.usage.lock();
+                filter(&usage).then(|| {
+                    (
+                        (usage.closed.is_none(), usage.has_streamed(), (usage.last_use * 1e3) as u64),
+                        seat.stream,
+                    )
+                })
+            });
         BTreeSet::from_iter(chosen).into_iter().map(|(_, stream)| stream).collect()
     }
 
-    /// Seats the applicant if there is room, or if seats that give way would make it.
-    fn admit(&self, seats: &mut Seats, applicant: &Applicant, demand: &Demand) -> Result<Arc<Seat>, Refusal> {
-        let fits =
-            |leaving: &[StreamId]| self.schedule(|scheduler, _| scheduler.would_admit(demand, leaving));
-        if let Err(refusal) = fits(&[]) {
-            let yielding = self.select(seats, |usage| usage.gives_way(&self.settings.manners, self.now()));
-            fits(&yielding).map_err(|_| refusal)?;
-            for stream in yielding.into_iter().take_while(|_| fits(&[]).is_err()) {
-                self.unseat(seats, stream);
-            }
-        }
-        let (stream, purpose, moves) = match applicant.wish {
-            Wish::Play(source) => {
-                let window = source.window(0..0);
-                let track = ClipTrack { window: window.clone(), health: self.health.clone() };
-                (
-                    self.schedule(|scheduler, _| scheduler.open(track, demand.clone()))?,
-                    Purpose::Play(window),
-                    source.moves(),
-                )
-            }
-            Wish::Record(_) => (
-                self.schedule(|scheduler, now| scheduler.open_recording(demand.clone(), now))?,
-                Purpose::Record,
-                0,
-            ),
+    /// Unseats as few of those who give way as makes room for `demand`, or nobody.
+    fn make_room(&self, seats: &mut Seats, demand: &Demand) {
+        let fits = |leaving: &[StreamId]| {
+            self.schedule(|scheduler, _| scheduler.would_admit(demand, leaving)).is_ok()
         };
-        seats.admitted += 1;
-        let usage = Usage::new(applicant.handle, applicant.viewer, demand.memory(), moves, self.now());
+        if fits(&[]) {
+            return;
+        }
+        let yielding = self.select(seats, |usage| usage.gives_way(&self.settings.manners, self.now()));
+        if fits(&yielding) {
+            yielding.into_iter().take_while(|_| !fits(&[])).for_each(|stream| self.unseat(seats, stream));
+        }
+    }
+
+    /// The convoy of the clip that a reader who starts at `from` can join soonest, and the wait.
+    fn best_convoy(&self, seats: &Seats, ino: Ino, rate: Rate, from: u64) -> Option<(StreamId, Seconds)> {
+        let others = Vec::from_iter(seats.playing(ino, rate).map(|seat| seat.stream));
+        self.schedule(|scheduler, now| scheduler.best_convoy(&others, from, now))
+            .filter(|(_, wait)| *wait <= LONGEST_PATCH)
+    }
+
+    /// Finds a reader what feeds it: whatever costs no disk time and starts it promptly, else a stream
+    /// of its own, else whatever it has to wait for.
+    fn feed(&self, seats: &mut Seats, applicant: &Applicant, demand: &Demand) -> Result<StreamId, Refusal> {
+        let Wish::Play { source, from, claim } = applicant.wish else {
+            self.make_room(seats, demand);
+            return self.schedule(|scheduler, now| scheduler.open_recording(demand.clone(), now));
+        };
+        let track =
+            |as_stored| ClipTrack { window: source.window(0..0), health: self.health.clone(), as_stored };
+        let (clip, is_on_air) = (source.ino.0, self.is_on_air(source) && claim != Claim::Straggler);
+        let board = || self.schedule(|scheduler, now| scheduler.board(clip, from, || track(true), now));
+        let prefers_phase = is_on_air
+            && self.schedule(|scheduler, now| {
+                let is_prompt =
+                    scheduler.next_start(clip, from, now).is_some_and(|start| start <= now + PROMPT);
+                is_prompt || claim == Claim::New && scheduler.fullness() >= self.settings.manners.ample
+            });
+        if let Some(stream) = prefers_phase.then(board).flatten() {
+            return Ok(stream);
+        }
+        let join = |seats: &Seats, patience| {
+            let (convoy, _) = self
+                .best_convoy(seats, source.ino, applicant.rate, from)
+                .filter(|(_, wait)| *wait <= patience)?;
+            self.schedule(|scheduler, now| scheduler.join(convoy, from, now))
+        };
+        // A straggler would only find its way back into the convoy that it is leaving.
+        if let Some(stream) = (claim != Claim::Straggler).then(|| join(seats, PROMPT)).flatten() {
+            return Ok(stream);
+        }
+        self.make_room(seats, demand);
+        let overdraws = claim == Claim::Displaced && !is_on_air;
+        let private = self.schedule(|scheduler, _| scheduler.open(track(false), demand.clone(), overdraws));
+        private.or_else(|refusal| match claim {
+            Claim::Straggler => Err(refusal),
+            _ => is_on_air.then(board).flatten().or_else(|| join(seats, LONGEST_PATCH)).ok_or(refusal),
+        })
+    }
+
+    pub(super) fn admit(
+        &self,
+        seats: &mut Seats,
+        applicant: &Applicant,
+        demand: &Demand,
+    ) -> Result<Arc<Seat>, Refusal> {
+        let stream = self.feed(seats, applicant, demand)?;
+        let (window, feed) = self.schedule(|scheduler, _| {
+            (scheduler.track_of(stream).map(|track| track.window.clone()), scheduler.feed(stream))
+        });
+        let moves = window.as_ref().map_or(0, |window| window.source.moves());
+        let purpose =
+            window.map_or(Purpose::Record, if feed == Feed::Phase { Purpose::Phase } else { Purpose::Play });
+        seats.admitted += u64::from(!matches!(
+            applicant.wish,
+            Wish::Play { claim: Claim::Displaced | Claim::Straggler, .. }
+        ));
+        let usage = Usage::new(applicant.handle, applicant.viewer, demand.memory(), moves, self.now()).into();
         Ok(seats.add(Seat {
             stream,
             ino: applicant.ino.0.into(),
             rate: Some(applicant.rate),
             purpose,
-            usage: usage.into(),
+            usage,
         }))
+    }
+
+    /// Those who were admitted before, and viewers of a periodic clip, do not queue behind those who wait.
+    fn is_first(&self, seats: &Seats, applicant: &Applicant) -> bool {
+        seats.waiting.first().is_none_or(|first| *first >= applicant.handle)
+            || matches!(applicant.wish, Wish::Play { source, claim, .. } if claim != Claim::New || self.is_on_air(source))
     }
 
     pub(super) fn try_seat(&self, applicant: &Applicant) -> Option<Arc<Seat>> {
         let demand = self.price(applicant);
         let mut seats = self.seats.lock();
-        seats.waiting.is_empty().then(|| self.admit(&mut seats, applicant, &demand).ok())?
+        self.is_first(&seats, applicant).then(|| self.admit(&mut seats, applicant, &demand).ok())?
     }
 
     /// Admission at `open`. No seat means that the applicant goes on with no reservation.
@@ -123,7 +194,7 @@ impl Engine {
         let (demand, manners, arrived) = (self.price(applicant), &self.settings.manners, self.now());
         let mut seats = self.seats.lock();
         let outcome = loop {
-            let is_first = seats.waiting.first().is_none_or(|first| *first >= applicant.handle);
+            let is_first = self.is_first(&seats, applicant);
             let refusal = match is_first.then(|| self.admit(&mut seats, applicant, &demand)) {
                 Some(Ok(seat)) => break Ok(Some(seat)),
                 Some(Err(refusal)) => Some(refusal),
@@ -196,7 +267,7 @@ impl Engine {
             Some((ahead, self.slack_memory.lease_within(needs(ahead), self.slack_limit() / 2)?))
         })?;
         let window = source.window(0..0);
-        let track = ClipTrack { window: window.clone(), health: self.health.clone() };
+        let track = ClipTrack { window: window.clone(), health: self.health.clone(), as_stored: false };
         let mut seats = self.seats.lock();
         let stream = self.schedule(|scheduler, _| scheduler.open_on_slack(track, ahead));
         let usage = Usage::new(handle, viewer, 0, 0, self.now()).into();

@@ -1,10 +1,11 @@
 //! Verified data in memory. Readers' windows own it; the file only knows where it is, so that
 //! readers of one clip find each other's.
 
-use crate::catalog::{Ino, SharedMap};
+use crate::catalog::{ExtentMap, Ino, SharedMap};
 use crate::disk::Buffer;
-use crate::layout::{CELL, ElementId, Run, overlap, span, within};
+use crate::layout::{CELL, ElementId, Run, span, within};
 use parking_lot::{Condvar, Mutex};
+use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -58,6 +59,9 @@ pub struct Source {
     moves: AtomicU64,
     /// The stripe that a writer is filling, which readers will come to.
     pub growth: Mutex<Option<super::Stripe>>,
+    /// How the file lay before it was turned into a matrix or out of one, and the version of its content
+    /// then. Readers play on from the buffers that they filled by it.
+    pub former: Mutex<Option<(ExtentMap, u64)>>,
     index: Mutex<Index>,
 }
 
@@ -69,6 +73,7 @@ impl Source {
             len: len.into(),
             moves: 0.into(),
             growth: Mutex::default(),
+            former: Mutex::default(),
             index: Mutex::default(),
         })
     }
@@ -105,7 +110,7 @@ impl Source {
     /// These pieces were just stored. Readers who are about to need them keep them, in place of
     /// whatever they held of the same offsets, so that they never go to the disk for them.
     pub fn hand_over(&self, pieces: &[Arc<Piece>]) {
-        self.moves.fetch_add(1, SeqCst);
+        self.note_move();
         let windows: Vec<_> = self.index.lock().windows.iter().filter_map(Weak::upgrade).collect();
         for window in windows {
             let map = self.map.read();
@@ -116,8 +121,22 @@ impl Source {
         }
     }
 
+    pub fn note_move(&self) {
+        self.moves.fetch_add(1, SeqCst);
+    }
+
+    /// Where these ranges of the file are among its extents, or were.
+    pub fn locate(&self, ranges: &[Range<u64>]) -> RangeSet<u64> {
+        let within = |map: &ExtentMap| {
+            Vec::from_iter(ranges.iter().flat_map(|range| map.segments(range)).map(|(_, stored)| stored))
+        };
+        let before = self.former.lock().as_ref().map(|(map, _)| within(map));
+        within(&self.map.read()).into_iter().chain(before.into_iter().flatten()).collect()
+    }
+
+    /// A window on this range of the file.
     pub fn window(self: &Arc<Self>, range: Range<u64>) -> Arc<Window> {
-        let state = Mutex::new(Held { range, ..Held::default() });
+        let state = Mutex::new(Held { ranges: self.locate(&[range]), ..Held::default() });
         let window = Arc::new(Window { source: self.clone(), state, changed: Condvar::new() });
         let windows = &mut self.index.lock().windows;
         windows.retain(|window| window.strong_count() > 0);
@@ -128,7 +147,8 @@ impl Source {
 
 #[derive(Default)]
 struct Held {
-    range: Range<u64>,
+    /// Among the extents, as the pieces' own are.
+    ranges: RangeSet<u64>,
     pieces: Vec<Arc<Piece>>,
     fetches: usize,
     changes: u64,
@@ -142,16 +162,16 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn keep(&self, range: Range<u64>) {
+    pub fn keep(&self, ranges: RangeSet<u64>) {
         let mut state = self.state.lock();
-        state.pieces.retain(|piece| overlap(&piece.range(), &range));
-        state.range = range;
+        state.pieces.retain(|piece| ranges.overlaps(&piece.range()));
+        state.ranges = ranges;
     }
 
     pub fn hold(&self, pieces: impl IntoIterator<Item = Arc<Piece>>) {
         let mut state = self.state.lock();
         for piece in pieces {
-            if overlap(&piece.range(), &state.range)
+            if state.ranges.overlaps(&piece.range())
                 && !state.pieces.iter().any(|held| Arc::ptr_eq(held, &piece))
             {
                 state.pieces.push(piece);
@@ -161,12 +181,12 @@ impl Window {
 
     /// The bytes that are ready from `offset` on, without a break.
     pub fn ready_from(&self, offset: u64) -> u64 {
-        let mut ranges: Vec<_> = self.state.lock().pieces.iter().map(|piece| piece.range()).collect();
-        ranges.sort_by_key(|range| range.start);
-        let end = ranges
-            .iter()
-            .fold(offset, |end, range| if range.start <= end { end.max(range.end) } else { end });
-        end.min(self.source.len()).saturating_sub(offset)
+        let held: RangeSet<u64> = self.state.lock().pieces.iter().map(|piece| piece.range()).collect();
+        let len = self.source.len();
+        let mut segments = self.source.map.read().segments(&(offset..len));
+        let gap =
+            segments.find_map(|(at, stored)| Some(at + held.gaps(&stored).next()?.start - stored.start));
+        gap.unwrap_or(len).saturating_sub(offset)
     }
 
     /// A count that grows whenever a fetch ends, and the number of fetches under way.

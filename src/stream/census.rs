@@ -4,6 +4,7 @@ use super::Engine;
 use super::seats::{Purpose, Seat, Usage};
 use crate::catalog::Ino;
 use crate::report::{self, StreamState};
+use crate::schedule::Feed;
 
 /// The streams and refusals of `status`, with the inodes whose paths are still to be filled in.
 pub struct Census {
@@ -31,19 +32,28 @@ impl Engine {
 
     fn describe(&self, seat: &Seat) -> Option<report::StreamStatus> {
         let (rate, now) = (seat.rate?, self.now());
-        let guaranteed = self.schedule(|scheduler, _| scheduler.is_guaranteed(seat.stream));
+        let (guaranteed, feed, reserved_bytes) = self.schedule(|scheduler, _| {
+            (
+                scheduler.is_guaranteed(seat.stream),
+                scheduler.feed(seat.stream),
+                scheduler.memory_of(seat.stream),
+            )
+        });
+        let is_early = seat.is_in_phase() && !self.until_phase(seat.stream).is_zero();
         let usage = seat.usage.lock();
         let state = match &seat.purpose {
             Purpose::Prefetch(..) => StreamState::BestEffort,
             _ if usage.closed.is_some() => StreamState::Lingering,
+            _ if is_early => StreamState::Waiting,
+            Purpose::Phase(_) if !guaranteed => StreamState::Paused,
             _ if !guaranteed => StreamState::Demoted,
             _ if usage.gives_way(&self.settings.manners, now) => StreamState::Idle,
             Purpose::Record => StreamState::Recording,
             _ if !usage.has_streamed() => StreamState::Open,
             _ if now - usage.last_use > self.settings.manners.idle.as_secs_f64() => StreamState::Paused,
-            Purpose::Play(_) => StreamState::Playing,
+            Purpose::Play(_) | Purpose::Phase(_) => StreamState::Playing,
         };
-        let Usage { viewer, position, memory: reserved_bytes, stalls, .. } = *usage;
+        let Usage { viewer, position, stalls, .. } = *usage;
         drop(usage);
         let buffered_bytes = seat.window().map_or(0, |window| window.ready_from(position));
         Some(report::StreamStatus {
@@ -53,6 +63,11 @@ impl Engine {
             process: viewer.name().unwrap_or_default(),
             state,
             guaranteed,
+            feed: match feed {
+                _ if seat.is_in_phase() => report::Feed::Phase,
+                Feed::Shared => report::Feed::Shared,
+                Feed::Private | Feed::Phase => report::Feed::Private,
+            },
             rate,
             position,
             buffered_bytes,

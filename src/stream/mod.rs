@@ -8,6 +8,7 @@ mod cache;
 mod census;
 mod fetch;
 mod health;
+mod periodic;
 mod reader;
 mod recorder;
 mod seats;
@@ -19,6 +20,7 @@ mod worker;
 pub use admission::Denied;
 pub use budget::{Lease, Tally};
 pub use cache::{Piece, Source};
+pub use periodic::Showings;
 pub use reader::Reader;
 pub use recorder::Recorder;
 pub use seats::{Manners, WhenFull};
@@ -64,7 +66,8 @@ pub struct Engine {
     slots: Vec<Slot>,
     seats: Mutex<Seats>,
     suspects: (Sender<Option<Suspect>>, Receiver<Option<Suspect>>),
-    epoch: Instant,
+    /// A moment, and the scheduler's time then.
+    epoch: (Instant, Seconds),
     /// When the last round's review and the last trimming of the pool were.
     reviewed: Mutex<(Seconds, Seconds)>,
     pub health: Arc<Health>,
@@ -75,12 +78,17 @@ pub struct Engine {
 impl Engine {
     pub fn new(settings: Settings) -> Arc<Self> {
         const MOST_SUSPECTS: usize = 1024;
+        // Our rounds begin when those of the wall clock do, so that phases keep their times.
+        let (since_1970, round) =
+            (std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64(), settings.policy.round);
+        let mut scheduler = Scheduler::new(settings.policy);
+        scheduler.set_first_round(((since_1970 / round) as u64).max(1 << 24));
         Arc::new(Self {
-            scheduler: Mutex::new(Scheduler::new(settings.policy)),
+            scheduler: scheduler.into(),
             slots: (0..MAX_DISKS).map(|_| Slot::default()).collect(),
             seats: Mutex::default(),
             suspects: bounded(MOST_SUSPECTS),
-            epoch: Instant::now(),
+            epoch: (Instant::now(), since_1970 % round),
             reviewed: Mutex::default(),
             health: Arc::new(Health::new(settings.tolerance)),
             pool: Pool::new(),
@@ -144,6 +152,7 @@ impl Engine {
     pub fn tick(&self) -> bool {
         /// Buffers that lay unused for this long go back to the system.
         const TRIM_EVERY: Seconds = 5.0;
+        self.schedule(Scheduler::handle_clock);
         self.watch();
         let now = self.now();
         let (reviewed, trimmed) = &mut *self.reviewed.lock();
@@ -184,7 +193,7 @@ impl Engine {
     }
 
     fn now(&self) -> Seconds {
-        self.epoch.elapsed().as_secs_f64()
+        self.epoch.0.elapsed().as_secs_f64() + self.epoch.1
     }
 
     /// Gives the scheduler an event, and wakes the disks that it concerns.

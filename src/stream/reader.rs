@@ -1,8 +1,8 @@
 //! A handle that reads: how it gets a seat, and how one read waits for its data.
 
-use super::admission::{Applicant, Denied, Wish};
+use super::admission::{Applicant, Claim, Denied, Wish};
 use super::cache::{Source, Window};
-use super::seats::{Purpose, Seat};
+use super::seats::Seat;
 use super::wait::{Caller, Halt, POLL, Viewer};
 use super::{Engine, Lease, fetch};
 use crate::catalog::Ino;
@@ -33,6 +33,8 @@ struct Place {
     seat: Option<Arc<Seat>>,
     /// The seat of the viewer's other handle on this clip, and our token as its guest.
     host: Option<(Arc<Seat>, Arc<()>)>,
+    /// The seat that it had to part with, until it has another.
+    displaced: Option<Arc<Seat>>,
     last_end: u64,
     ask_at: Seconds,
 }
@@ -48,6 +50,10 @@ impl Engine {
         let (handle, mut place) = (self.next_handle(), Place::default());
         let viewer = caller.viewer(rate.is_some());
         if let Some(rate) = rate {
+            let is_on_air = self.is_on_air(&source);
+            if is_on_air {
+                caller.require_patience()?;
+            }
             self.await_release(source.ino, rate, viewer, caller)?;
             let seats = self.seats.lock();
             let own: Vec<_> = seats
@@ -58,7 +64,7 @@ impl Engine {
             if let Some(seat) = seats.left_by(viewer, source.ino, rate) {
                 seat.usage.lock().hand_to(handle, viewer, self.now());
                 place.seat = Some(seat);
-            } else if let [only] = &own[..] {
+            } else if let ([only], false) = (&own[..], is_on_air) {
                 // A process with two seats on one clip is a server, and each of its handles a viewer.
                 let token = only.usage.lock().guests.clone();
                 place.host = (Arc::strong_count(&token) <= MOST_GUESTS + 1).then(|| (only.clone(), token));
@@ -66,12 +72,21 @@ impl Engine {
             drop(seats);
             if place.seat.is_none() && place.host.is_none() {
                 place.seat = self.seat_or_wait(
-                    &Applicant { handle, viewer, ino: source.ino, rate, wish: Wish::Play(&source) },
+                    &Applicant {
+                        handle,
+                        viewer,
+                        ino: source.ino,
+                        rate,
+                        wish: Wish::Play { source: &source, from: 0, claim: Claim::New },
+                    },
                     caller,
                 )?;
             }
         }
-        Ok(Reader { engine: self.clone(), source, handle, viewer, rate, place: place.into() })
+        let phase = place.seat.as_ref().filter(|seat| seat.is_in_phase()).map(|seat| seat.stream);
+        let reader = Reader { engine: self.clone(), source, handle, viewer, rate, place: place.into() };
+        phase.map_or(Ok(()), |stream| self.await_phase(stream, caller))?;
+        Ok(reader)
     }
 
     /// A viewer's next open can overtake the release of its last handle, whose seat it should get.
@@ -97,33 +112,59 @@ impl Reader {
         }
     }
 
+    /// The most that should be read at once. A phase's buffer holds only a few rounds.
+    pub fn longest_read(&self) -> u64 {
+        let element = self.rate.and_then(|_| Some(self.source.map.read().matrix.as_ref()?.grid.element));
+        element.unwrap_or(u64::MAX)
+    }
+
     /// Announces a read of `range`, which is not empty, and waits out any start that it causes.
     pub fn begin<'a>(&'a self, range: Range<u64>, caller: &'a Caller) -> Result<Reading<'a>, Halt> {
-        let seat = self.seat_for(&range);
         let mut reading =
-            Reading { reader: self, caller, range, seat, seen: 0, stalled: false, errand: None };
-        reading.start()?;
+            Reading { reader: self, caller, range, seat: None, seen: 0, stalled: false, errand: None };
+        // A reader that must part with one seat gets another, which was chosen for this very read.
+        for _ in 0..2 {
+            reading.seat = self.seat_for(&reading.range);
+            match reading.start()? {
+                Start::Apart => self.give_up(reading.seat.take()),
+                Start::Aside => return Ok(Reading { seat: None, ..reading }),
+                Start::Playing { .. } | Start::Waiting(_) => break,
+            }
+        }
         Ok(reading)
+    }
+
+    fn give_up(&self, seat: Option<Arc<Seat>>) {
+        let mut place = self.place.lock();
+        if let Some(seat) = seat.filter(|seat| seat.usage.lock().holder == Some(self.handle)) {
+            self.engine.unseat(&mut self.engine.seats.lock(), seat.stream);
+            (place.displaced, place.ask_at) = (Some(seat), 0.0);
+        }
+    }
+
+    /// Keeps up with a seat that has been taken away, or changed for another.
+    fn follow_seat(&self, place: &mut Place) {
+        if place.seat.take_if(|seat| seat.usage.lock().holder != Some(self.handle)).is_some() {
+            place.seat = self.engine.seats.lock().of_handle(self.handle);
+        }
     }
 
     fn seat_for(&self, range: &Range<u64>) -> Option<Arc<Seat>> {
         let (engine, now) = (&self.engine, self.engine.now());
         let mut place = self.place.lock();
         let follows_on = range.start == std::mem::replace(&mut place.last_end, range.end) && range.start > 0;
-        place.seat.take_if(|seat| seat.usage.lock().holder != Some(self.handle));
-        let is_reserved = place.seat.as_ref().is_some_and(|seat| matches!(seat.purpose, Purpose::Play(_)));
+        self.follow_seat(&mut place);
+        let is_reserved = place.seat.as_ref().is_some_and(|seat| seat.is_reserved());
         if let Some(rate) = self.rate.filter(|_| !is_reserved && now >= place.ask_at) {
             place.ask_at = now + ASK_EVERY;
-            let applicant = Applicant {
-                handle: self.handle,
-                viewer: self.viewer,
-                ino: self.source.ino,
-                rate,
-                wish: Wish::Play(&self.source),
-            };
+            let claim = if place.displaced.is_some() { Claim::Displaced } else { Claim::New };
+            let wish = Wish::Play { source: &self.source, from: range.start, claim };
+            let applicant =
+                Applicant { handle: self.handle, viewer: self.viewer, ino: self.source.ino, rate, wish };
             let taken_over =
                 place.host.as_ref().map(|(seat, _)| seat).filter(|seat| self.take_over(seat)).cloned();
             if let Some(seat) = taken_over.or_else(|| engine.try_seat(&applicant)) {
+                place.displaced.take().inspect(|old| seat.usage.lock().inherit(&old.usage.lock()));
                 place.seat.replace(seat).inspect(|old| engine.leave(old, self.handle));
                 place.host = None;
             }
@@ -148,7 +189,9 @@ impl Reader {
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        if let Some(seat) = self.place.get_mut().seat.take() {
+        let mut place = self.place.lock();
+        self.follow_seat(&mut place);
+        if let Some(seat) = place.seat.take() {
             self.engine.leave(&seat, self.handle);
         }
     }
@@ -175,38 +218,37 @@ struct Errand {
 }
 
 impl Reading<'_> {
-    fn start(&mut self) -> Result<(), Halt> {
+    /// Returns once the read may go ahead, with what the scheduler said of it.
+    fn start(&mut self) -> Result<Start, Halt> {
+        let unreported = Start::Playing { report_after: 0 };
         let Some((seat, window)) = self.seat.as_ref().and_then(|seat| Some((seat, seat.window()?))) else {
-            return Ok(());
+            return Ok(unreported);
         };
         let (engine, range) = (&self.reader.engine, &self.range);
-        self.seen = window.progress().0;
-        {
+        loop {
+            self.seen = window.progress().0;
             let mut usage = seat.usage.lock();
             usage.note_use(0, range.end, engine.now());
             if range.end <= usage.report_after && range.start + 2 * MIB >= usage.report_after {
-                return Ok(());
+                return Ok(unreported);
             }
             usage.report_after = 0;
-        }
-        let mut start =
-            engine.schedule(|scheduler, now| scheduler.handle_read(seat.stream, range.clone(), now));
-        loop {
-            match start {
-                Start::Playing { report_after } => {
-                    seat.usage.lock().report_after = report_after;
-                    return Ok(());
-                }
+            drop(usage);
+            match engine.schedule(|scheduler, now| scheduler.handle_read(seat.stream, range.clone(), now)) {
                 Start::Waiting(until) => {
                     self.caller.go_on()?;
-                    let timeout = until.map_or(POLL, |until| {
-                        Duration::from_secs_f64((until - engine.now()).max(0.0)).min(POLL)
-                    });
-                    window.wait(self.seen, timeout);
-                    self.seen = window.progress().0;
-                    seat.usage.lock().note_use(0, range.end, engine.now());
-                    start = engine.schedule(|scheduler, now| scheduler.poll_start(seat.stream, now));
+                    let left =
+                        until.map_or(POLL, |until| Duration::from_secs_f64((until - engine.now()).max(0.0)));
+                    window.wait(self.seen, left.min(POLL));
+                    if left > POLL && seat.is_in_phase() {
+                        self.caller.excuse_wait();
+                    }
                 }
+                Start::Playing { report_after } => {
+                    seat.usage.lock().report_after = report_after;
+                    return Ok(Start::Playing { report_after });
+                }
+                other => return Ok(other),
             }
         }
     }
@@ -218,12 +260,8 @@ impl Reading<'_> {
         if let Some((seat, window)) =
             self.seat.as_ref().filter(|_| self.errand.is_none()).and_then(|seat| Some((seat, seat.window()?)))
         {
-            let (expected, promised) = engine.schedule(|scheduler, now| {
-                (
-                    scheduler.expects(seat.stream, missing[0].1.start),
-                    scheduler.was_promised(seat.stream, self.range.end, now),
-                )
-            });
+            let (expected, promised) =
+                engine.schedule(|scheduler, now| scheduler.outlook(seat.stream, self.range.end, now));
             let changed = window.progress().0 != self.seen;
             if promised && !changed && !std::mem::replace(&mut self.stalled, true) {
                 engine.seats.lock().stalls += 1;
@@ -263,8 +301,14 @@ impl Reading<'_> {
         else {
             return std::thread::sleep(POLL / 10);
         };
-        let asked: Vec<_> =
-            source.map.read().runs(&self.range).map(|(part, run)| (run.clone(), part)).collect();
+        let asked: Vec<_> = {
+            let map = source.map.read();
+            map.segments(&self.range)
+                .flat_map(|(_, stored)| {
+                    Vec::from_iter(map.runs(&stored).map(|(part, run)| (run.clone(), part)))
+                })
+                .collect()
+        };
         let (window, outlook) = (source.window(self.range.clone()), engine.health.outlook());
         let fetches: Vec<_> =
             asked.iter().flat_map(|(run, part)| fetch::plan(&window, run, part.clone(), outlook)).collect();

@@ -1,8 +1,9 @@
 //! Who holds each reservation, and when it gives way. One viewer is one seat, however often it opens its clip.
 
 use super::Engine;
+use super::admission::{Applicant, Claim, Wish};
 use super::budget::Lease;
-use super::cache::Window;
+use super::cache::{Source, Window};
 use super::track::footprint;
 use super::wait::Viewer;
 use crate::catalog::Ino;
@@ -34,6 +35,8 @@ pub struct Manners {
     pub idle: Duration,
     /// The longest that a closed handle's place is kept for its viewer's next open.
     pub linger: Duration,
+    /// A viewer of a periodic clip starts at once, on a stream of its own, while the volume is less full than this.
+    pub ample: f64,
 }
 
 /// `close()` returns after the kernel's flush, but before its release reaches us. This covers the gap.
@@ -43,6 +46,8 @@ const REOPEN_GRACE: Seconds = 1.0;
 
 pub enum Purpose {
     Play(Arc<Window>),
+    /// In a phase of a periodic clip, whose standing reservation it lives on.
+    Phase(Arc<Window>),
     Record,
     /// Prefetch with no reservation, from the slack budget.
     Prefetch(Arc<Window>, #[expect(dead_code, reason = "held until the seat goes")] Lease),
@@ -105,6 +110,13 @@ impl Usage {
         self.bytes += bytes;
     }
 
+    /// The viewer has come from another seat.
+    pub fn inherit(&mut self, old: &Self) {
+        (self.first_use, self.last_use, self.bytes, self.taken) =
+            (old.first_use, old.last_use, old.bytes, old.taken);
+        (self.position, self.stalls) = (old.position, old.stalls);
+    }
+
     pub fn is_unused(&self) -> bool {
         self.first_use.is_none() || self.closed.is_some()
     }
@@ -138,13 +150,17 @@ impl Seat {
 
     pub fn window(&self) -> Option<&Arc<Window>> {
         match &self.purpose {
-            Purpose::Play(window) | Purpose::Prefetch(window, _) => Some(window),
+            Purpose::Play(window) | Purpose::Phase(window) | Purpose::Prefetch(window, _) => Some(window),
             Purpose::Record => None,
         }
     }
 
     pub fn is_reserved(&self) -> bool {
         !matches!(self.purpose, Purpose::Prefetch(..))
+    }
+
+    pub fn is_in_phase(&self) -> bool {
+        matches!(self.purpose, Purpose::Phase(_))
     }
 }
 
@@ -177,6 +193,11 @@ impl Seats {
         lingering.max_by_key(|(rank, _)| *rank).map(|(_, seat)| seat.clone())
     }
 
+    /// The seat that a handle has been moved to.
+    pub fn of_handle(&self, handle: u64) -> Option<Arc<Seat>> {
+        self.all.values().find(|seat| seat.usage.lock().holder == Some(handle)).cloned()
+    }
+
     pub fn holds(&self, seat: &Seat) -> bool {
         self.all.contains_key(&seat.stream)
     }
@@ -188,7 +209,9 @@ impl Seats {
     /// The reserved seats on which a clip is played at this rate.
     pub fn playing(&self, ino: Ino, rate: Rate) -> impl Iterator<Item = &Arc<Seat>> {
         self.all.values().filter(move |seat| {
-            seat.ino() == ino && seat.rate == Some(rate) && matches!(seat.purpose, Purpose::Play(_))
+            seat.ino() == ino
+                && seat.rate == Some(rate)
+                && matches!(seat.purpose, Purpose::Play(_) | Purpose::Phase(_))
         })
     }
 }
@@ -200,6 +223,16 @@ impl Engine {
         seats.last_handle
     }
 
+    /// The source of a closed file whose buffers are still kept for its viewers.
+    pub fn lingering_source(&self, ino: Ino) -> Option<Arc<Source>> {
+        let seats = self.seats.lock();
+        seats
+            .all
+            .values()
+            .filter(|seat| seat.ino() == ino)
+            .find_map(|seat| Some(seat.window()?.source.clone()))
+    }
+
     /// The handle has closed. Its seat lingers for as long as the viewer may need to come back.
     pub(super) fn leave(&self, seat: &Seat, handle: u64) {
         let mut seats = self.seats.lock();
@@ -207,7 +240,7 @@ impl Engine {
         if usage.holder != Some(handle) {
             return;
         }
-        let (Purpose::Play(window), Some(rate)) = (&seat.purpose, seat.rate) else {
+        let (Purpose::Play(window) | Purpose::Phase(window), Some(rate)) = (&seat.purpose, seat.rate) else {
             drop(usage);
             return self.unseat(&mut seats, seat.stream);
         };
@@ -243,11 +276,34 @@ impl Engine {
             .for_each(|stream| self.unseat(&mut seats, stream));
     }
 
+    /// Gives readers who have drifted far from their convoy streams of their own, where there is room.
+    fn split_convoys(&self) {
+        for (stream, position) in self.schedule(|scheduler, _| scheduler.stragglers()) {
+            let Some(old) = self.seats.lock().all.get(&stream).cloned() else { continue };
+            let Usage { holder, viewer, .. } = *old.usage.lock();
+            let (Some(handle), Some(rate), Some(window)) = (holder, old.rate, old.window()) else { continue };
+            let wish = Wish::Play { source: &window.source, from: position, claim: Claim::Straggler };
+            let applicant = Applicant { handle, viewer, ino: old.ino(), rate, wish };
+            let (demand, mut seats) = (self.price(&applicant), self.seats.lock());
+            if old.usage.lock().holder == holder
+                && let Ok(new) = self.admit(&mut seats, &applicant, &demand)
+            {
+                new.usage.lock().inherit(&old.usage.lock());
+                // It takes hold of the old buffer before that is let go.
+                self.schedule(|scheduler, now| {
+                    scheduler.handle_read(new.stream, position.saturating_sub(1)..position.max(1), now)
+                });
+                self.unseat(&mut seats, stream);
+            }
+        }
+    }
+
     /// Ends the seats whose time is up, and prices again those whose clips have moved.
     pub(super) fn review_seats(&self) {
         /// Prefetch that nobody reads holds slack memory no longer than this.
         const PREFETCH_IDLE: Seconds = 2.0;
         let now = self.now();
+        self.split_convoys();
         let all = Vec::from_iter(self.seats.lock().all.values().cloned());
         for seat in all {
             let mut seats = self.seats.lock();

@@ -5,7 +5,7 @@ use super::fetch;
 use super::health::Health;
 use super::worker::Work;
 use crate::disk::{BLOCK, DiskId, DiskModel};
-use crate::layout::{CELL, Run, Shape, align, intersect, span, stored_len};
+use crate::layout::{CELL, Layout, Matrix, Run, Shape, align, intersect, span, stored_len};
 use crate::schedule::{Fetch, Footprint, Policy, Scheduler, Track, Visit};
 use crate::units::Rate;
 use std::ops::Range;
@@ -77,6 +77,9 @@ pub fn visits(run: &Run, range: Range<u64>) -> Vec<Visit> {
 /// What playing the file from any point can ask of the disks.
 pub fn footprint(source: &Source) -> Footprint {
     let (map, growth) = (source.map.read(), source.growth.lock().clone());
+    if let Some(matrix) = &map.matrix {
+        return matrix_footprint(matrix);
+    }
     let shapes: Vec<_> = map
         .runs(&(0..u64::MAX))
         .map(|(_, run)| run.shape)
@@ -106,6 +109,28 @@ pub fn footprint(source: &Source) -> Footprint {
     Footprint { visits: found, stride, unit: shapes.iter().map(unit).max().unwrap_or(0), len }
 }
 
+/// A private stream takes one element out of each column, so it pays a visit every round.
+fn matrix_footprint(Matrix { grid, pattern, disks }: &Matrix) -> Footprint {
+    let bytes = stored_len((grid.element + 2 * BLOCK).next_multiple_of(CELL).min(grid.column_len()));
+    let visit = |disk| Visit { offset: 0, disk, bytes };
+    let (rounds, visits_each) = match (pattern.code.tolerance(), pattern.layout) {
+        // Split over the disks, an element may lie across two of them.
+        (0, Layout::Vertical) => (
+            disks.len() as u64,
+            2.max((grid.element * disks.len() as u64).div_ceil(grid.column_len()) as usize),
+        ),
+        (0, _) => (disks.len() as u64, 1),
+        _ => (1, 1),
+    };
+    let visits = disks.iter().flat_map(|disk| std::iter::repeat_n(visit(disk), visits_each)).collect();
+    Footprint {
+        visits,
+        stride: rounds * grid.element,
+        unit: grid.element,
+        len: Some(grid.stored(0..grid.rounds).end),
+    }
+}
+
 /// The end of the unit of `run` that holds `offset`.
 pub fn unit_end(run: &Run, offset: u64) -> u64 {
     let row = run.row_range(run.row_at(offset));
@@ -122,6 +147,8 @@ pub fn wanted_at(run: &Run, offset: u64, from: u64) -> u64 {
 pub struct ClipTrack {
     pub window: Arc<Window>,
     pub health: Arc<Health>,
+    /// Its offsets are those of the extents, which for a matrix are not those of the file.
+    pub as_stored: bool,
 }
 
 impl Track for ClipTrack {
@@ -133,35 +160,47 @@ impl Track for ClipTrack {
 
     fn unit_end(&self, offset: u64) -> u64 {
         let map = self.window.source.map.read();
-        match map
-            .from(offset)
-            .first()
-            .filter(|extent| extent.range.start <= offset)
-            .and_then(|extent| Some((extent, extent.run()?)))
-        {
-            Some((extent, run)) => unit_end(run, offset).min(extent.range.end),
-            None => (offset + 1).next_multiple_of(CELL),
+        let extent = map.from(offset).first().filter(|extent| extent.range.start <= offset);
+        match (&map.matrix, extent.and_then(|extent| Some((extent, extent.run()?)))) {
+            (Some(matrix), _) => (offset + 1).next_multiple_of(matrix.grid.element),
+            (None, Some((extent, run))) => unit_end(run, offset).min(extent.range.end),
+            (None, None) => (offset + 1).next_multiple_of(CELL),
         }
     }
 
     fn fetches(&self, range: Range<u64>) -> Vec<Fetch<Work>> {
         let (map, outlook) = (self.window.source.map.read(), self.health.outlook());
+        let segments =
+            if self.as_stored { vec![(range.start, range.clone())] } else { map.segments(&range).collect() };
         let mut fetches = Vec::new();
-        for (part, run) in map.runs(&range) {
-            let planned = fetch::plan(&self.window, run, part.clone(), outlook).into_iter();
-            fetches.extend(planned.map(|fetch| Fetch {
-                needed_at: wanted_at(run, fetch.needed_at, range.start).max(part.start),
-                ..fetch
-            }));
+        for (at, stored) in segments {
+            for (part, run) in map.runs(&stored) {
+                let due = |offset| {
+                    if map.matrix.is_some() {
+                        at
+                    } else {
+                        wanted_at(run, offset, range.start).max(part.start)
+                    }
+                };
+                let planned = fetch::plan(&self.window, run, part.clone(), outlook).into_iter();
+                fetches.extend(planned.map(|fetch| Fetch { needed_at: due(fetch.needed_at), ..fetch }));
+            }
         }
         fetches
     }
 
     fn visits(&self, range: Range<u64>) -> Vec<Visit> {
-        self.window.source.map.read().runs(&range).flat_map(|(part, run)| visits(run, part)).collect()
+        let map = self.window.source.map.read();
+        let mut found = Vec::new();
+        for (at, stored) in map.segments(&range) {
+            let own = map.runs(&stored).flat_map(|(part, run)| visits(run, part));
+            found.extend(own.map(|visit| Visit { offset: at + visit.offset - stored.start, ..visit }));
+        }
+        found
     }
 
-    fn keep(&self, range: Range<u64>) {
-        self.window.keep(range);
+    fn keep(&self, ranges: &[Range<u64>]) {
+        let stored = || ranges.iter().filter(|range| !range.is_empty()).cloned().collect();
+        self.window.keep(if self.as_stored { stored() } else { self.window.source.locate(ranges) });
     }
 }

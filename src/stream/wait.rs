@@ -26,12 +26,20 @@ pub struct Caller {
     pub uid: u32,
     may_wait: bool,
     began: Instant,
+    excused: Cell<Duration>,
     looked_at: Cell<Duration>,
 }
 
 impl Caller {
     pub fn new(thread: u32, uid: u32, may_wait: bool) -> Self {
-        Self { thread, uid, may_wait, began: Instant::now(), looked_at: Cell::default() }
+        Self {
+            thread,
+            uid,
+            may_wait,
+            began: Instant::now(),
+            excused: Cell::default(),
+            looked_at: Cell::default(),
+        }
     }
 
     pub fn internal() -> Self {
@@ -53,10 +61,15 @@ impl Caller {
         self.check(limit, true)
     }
 
+    /// The wait so far was for the clock or for long work, and does not count against the disks' limit.
+    pub fn excuse_wait(&self) {
+        self.excused.set(self.began.elapsed());
+    }
+
     fn check(&self, limit: Duration, heed_handled: bool) -> Result<(), Halt> {
         self.require_patience()?;
         let waited = self.began.elapsed();
-        if waited > limit {
+        if waited - self.excused.get() > limit {
             return Err(Halt::TimedOut);
         }
         if self.thread != 0 && waited - self.looked_at.get() >= POLL {

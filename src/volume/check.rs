@@ -135,6 +135,8 @@ impl Volume {
         let has_all_disks = self.engine.health.outlook().untrusted.len() <= self.redundancy.tolerance();
         for (ino, ranges) in tally.lost {
             let handle = self.open_file(ino, OpenMode::BULK, &Caller::internal())?;
+            // The lost ranges of a matrix are not offsets of the file.
+            let has_all_disks = has_all_disks && handle.file.source.map.read().matrix.is_none();
             for range in ranges {
                 *absent.entry(ino).or_default() += if has_all_disks {
                     handle.salvage(range, &mut |_, _| Ok::<(), Error>(()))?

@@ -46,6 +46,7 @@ pub struct Chores {
     /// Tasks that cannot go on, until the next order or `settle`.
     stuck: Mutex<BTreeMap<Task, Error>>,
     pub probing: Mutex<()>,
+    pub transposing: Mutex<()>,
     /// Cells found damaged, and rewritten, that the superblocks do not count yet.
     pub damaged_cells: Mutex<BTreeMap<DiskId, (u64, u64)>>,
     pub damaged_files: Mutex<BTreeSet<Ino>>,
@@ -57,6 +58,12 @@ impl Chores {
         self.probes.due.lock().insert(ino, Instant::now());
         self.tidying.due.lock().insert(ino, Instant::now() + TIDY_DELAY);
         self.probes.bell.ring();
+    }
+
+    /// The file has been asked to lie otherwise.
+    pub fn note_wanted(&self, ino: Ino) {
+        self.tidying.due.lock().insert(ino, Instant::now());
+        self.tidying.bell.ring();
     }
 
     /// Call while the superblocks are being changed to ask for other work.
@@ -92,7 +99,7 @@ impl Volume {
         self.chores.tidying.due.lock().extend(
             catalog
                 .files(0)
-                .filter(|(ino, ..)| self.untidy(&catalog, *ino).is_some())
+                .filter(|(ino, ..)| self.is_untidy(&catalog, *ino))
                 .map(|(ino, ..)| (ino, now + TIDY_DELAY)),
         );
         start("probe", |volume| {
@@ -138,7 +145,7 @@ impl Volume {
                         Error::Name(NameError::NotFound) | Error::Halted(Halt::Interrupted) | Error::ReadOnly,
                     ) => {}
                     Err(error) => {
-                        log::info!("{} is left as it is until the next mount: {error}", self.path(ino))
+                        log::warn!("{} is left as it is until the next mount: {error}", self.path(ino))
                     }
                 }
             }
@@ -212,7 +219,7 @@ impl Volume {
     /// The background work that is not finished.
     pub fn tasks(&self) -> Vec<Progress> {
         let chores = &self.chores;
-        let has_work = |task, ino| task != Task::Relayout || self.untidy(&self.catalog.read(), ino).is_some();
+        let has_work = |task, ino| task != Task::Relayout || self.is_untidy(&self.catalog.read(), ino);
         let backlog = |task, backlog: &Backlog| {
             let due = Vec::from_iter(backlog.due.lock().keys().copied());
             let waiting: Vec<Ino> =

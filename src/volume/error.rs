@@ -22,6 +22,15 @@ pub enum Error {
     Broken,
     #[error("the data is damaged, and redundancy cannot rebuild it")]
     Unreadable,
+    #[error("the file was written to meanwhile")]
+    Changed,
+    #[error(
+        "the period is shorter than a round, or longer than {} rounds",
+        crate::schedule::Grid::MOST_ROUNDS
+    )]
+    Period,
+    #[error("the file has no rate or no content; set user.reelfs.rate on it first")]
+    NoRate,
     #[error("the argument is not valid")]
     Invalid,
     #[error("the file would be too large")]

@@ -1,8 +1,9 @@
 //! Copies whatever is readable out of a volume, with no mount, and without writing to its disks.
 
 use super::{MountOptions, OpenMode, Opened, Stat, Volume};
-use crate::catalog::{Ino, Kind, Salvage, load};
+use crate::catalog::{Backing, Ino, Kind, Salvage, load};
 use crate::disk::Access;
+use crate::layout::span;
 use crate::report::{DamagedFile, Extracted};
 use crate::stream::Caller;
 use crate::units::{MIB, show_path};
@@ -178,19 +179,18 @@ impl super::Handle {
         let (map, whole) = (self.file.source.map.read(), 0..self.len());
         let untrusted = self.volume.engine.health.outlook().untrusted;
         let mut ranges = rangemap::RangeSet::new();
-        *lost += map
-            .within(&whole)
-            .filter(|(_, extent)| extent.backing == crate::catalog::Backing::Absent)
-            .map(|(part, _)| crate::layout::span(&part))
-            .sum::<u64>();
-        for (range, run) in map.runs(&whole) {
-            for part in run.parts(range) {
+        for (at, segment) in map.segments(&whole) {
+            let absent = map.within(&segment).filter(|(_, extent)| extent.backing == Backing::Absent);
+            *lost += absent.map(|(part, _)| span(&part)).sum::<u64>();
+            for (run, part) in
+                map.runs(&segment).flat_map(|(range, run)| run.parts(range).map(move |part| (run, part)))
+            {
                 let present = |role| (!untrusted.contains(run.locate(part.row, role).disk)).then_some(0);
-                let first = run.offset_of(part.row, part.role);
+                let first = at + (run.offset_of(part.row, part.role) + part.bytes.start - segment.start);
                 if present(part.role).is_some() || run.shape.code.sources(part.role, present).is_some() {
-                    ranges.insert(first + part.bytes.start..first + part.bytes.end);
+                    ranges.insert(first..first + span(&part.bytes));
                 } else {
-                    *lost += crate::layout::span(&part.bytes);
+                    *lost += span(&part.bytes);
                 }
             }
         }

@@ -41,6 +41,8 @@ pub struct Flight {
     pub live: RangeSet<u64>,
     /// Space for it, until it has a place.
     pub promise: Lease,
+    /// The single row that it is to become, if it is part of a matrix.
+    pub stripe: Option<Stripe>,
     _counted: Lease,
 }
 
@@ -120,16 +122,26 @@ impl Volume {
             false => None,
         };
         // A probed rate belongs to the old content, so it is no reason to reserve for writing.
-        let records = mode.truncate || mode.write && stated.is_some();
+        let is_matrix = || {
+            self.catalog
+                .read()
+                .inode(ino)
+                .and_then(|inode| inode.map())
+                .is_some_and(|map| map.read().matrix.is_some())
+        };
+        let records = mode.truncate || mode.write && (stated.is_some() || is_matrix());
         let plays = mode.read && !mode.bulk && !records;
         let rate = if plays { self.playing_rate(ino, caller)? } else { None };
         let mut handle = self.attach_handle(ino)?;
+        // The clock of the phases ticks slowly while nobody plays.
+        rate.inspect(|_| self.ticker.ring());
         handle.reader = Some(self.engine.open_reader(handle.file.source.clone(), rate, caller)?);
         if mode.truncate {
             self.truncate(&handle, 0, true)?;
         }
         if mode.write {
             self.begin_writing(&mut handle, recording);
+            self.flatten(ino, caller)?;
         }
         Ok(handle)
     }
@@ -221,6 +233,12 @@ impl Volume {
         let mut files = self.files.lock();
         let file = files.entry(ino).or_insert_with(|| {
             Self::hold(inode);
+            let source = self
+                .engine
+                .lingering_source(ino)
+                .unwrap_or_else(|| Source::new(ino, map.clone(), inode.attrs.size));
+            // Versions are counted anew from here.
+            source.former.lock().take();
             let state = FileState {
                 handles: 0,
                 writers: 0,
@@ -239,11 +257,7 @@ impl Volume {
                 memory: self.engine.slack_memory.lease(0),
                 promise: self.promised.lease(0),
             };
-            Arc::new(OpenFile {
-                source: Source::new(ino, map.clone(), inode.attrs.size),
-                state: state.into(),
-                landed: Condvar::new(),
-            })
+            Arc::new(OpenFile { source, state: state.into(), landed: Condvar::new() })
         });
         file.state.lock().handles += 1;
         Ok(Handle { volume: self.clone(), file: file.clone(), reader: None, writes: false })
@@ -283,10 +297,16 @@ impl Volume {
         state.dirty_since = state.dirty_since.filter(|_| state.dirty.bytes() > 0);
     }
 
-    pub(super) fn launch(&self, file: &Arc<OpenFile>, state: &mut FileState, batch: Batch) {
+    pub(super) fn launch(
+        &self,
+        file: &Arc<OpenFile>,
+        state: &mut FileState,
+        batch: Batch,
+        stripe: Option<Stripe>,
+    ) {
         let promise = self.promised.lease(self.worst_space(span(&batch.range), 1));
         let (live, counted) = (RangeSet::from_iter([batch.range.clone()]), self.writeback.flights.lease(1));
-        state.flights.push_back(Flight { batch: batch.into(), live, promise, _counted: counted });
+        state.flights.push_back(Flight { batch: batch.into(), live, promise, stripe, _counted: counted });
         self.account(state);
         self.writeback.attend(file);
     }
@@ -295,7 +315,7 @@ impl Volume {
     pub(super) fn launch_all(&self, file: &Arc<OpenFile>, state: &mut FileState) -> u64 {
         for stretch in state.dirty.stretches().clone() {
             let batch = state.dirty.cut(stretch);
-            self.launch(file, state, batch);
+            self.launch(file, state, batch, None);
         }
         state.landings + state.flights.len() as u64
     }
@@ -321,10 +341,9 @@ impl Drop for Handle {
                 state.writing_since = None;
             }
         }
-        let was_changed = self.writes && state.version > 0;
         drop(state);
         volume.retire(file);
-        if was_changed {
+        if self.writes {
             volume.chores.note_written(file.source.ino);
         }
     }

@@ -17,6 +17,8 @@ mod format;
 mod heal;
 mod namespace;
 mod options;
+mod periodic;
+mod planning;
 mod probe;
 mod read;
 mod relayout;
@@ -24,6 +26,7 @@ mod status;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod transpose;
 mod write;
 mod writeback;
 mod xattr;
@@ -195,7 +198,10 @@ impl Volume {
             config.element * shape.map_or(1, |shape| shape.code.members() as u64),
         )?;
         let engine = Engine::new(Settings {
-            policy: Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams),
+            policy: Policy {
+                startup: options.startup,
+                ..Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams)
+            },
             element: config.element,
             tolerance: config.redundancy.tolerance(),
             slack_memory: memory.slack,
@@ -230,6 +236,7 @@ impl Volume {
             threads: Mutex::default(),
         });
         volume.choose_open_disks();
+        volume.resume_bookings();
         volume.run("watchdog", |volume| {
             while !volume.stopped.load(SeqCst) {
                 let busy = volume.engine.tick();

@@ -43,15 +43,18 @@ impl Volume {
                 .is_ok_and(|held| held <= holds)
         };
         if self.catalog.read().inode(ino).is_some_and(|inode| let_go(inode) && inode.links == 0) {
-            Self::drop_if_unused(&mut self.catalog.write(), ino);
+            self.drop_if_unused(&mut self.catalog.write(), ino);
         }
     }
 
-    fn drop_if_unused(catalog: &mut Catalog, ino: Ino) {
+    fn drop_if_unused(&self, catalog: &mut Catalog, ino: Ino) {
         if catalog
             .inode(ino)
             .is_some_and(|inode| ino != Ino::ROOT && inode.links == 0 && inode.holds.load(SeqCst) == 0)
         {
+            if catalog.inode(ino).is_some_and(|inode| inode.periodic().is_some()) {
+                self.engine.set_showings(&[(ino.0, None)].into()).expect("a withdrawal always fits");
+            }
             catalog.record(Record::Drop { ino });
         }
     }
@@ -164,7 +167,7 @@ impl Volume {
         let ino = catalog.lookup(folder, name)?;
         self.fold(&mut catalog, ino);
         catalog.unlink(folder, name, as_folder)?;
-        Self::drop_if_unused(&mut catalog, ino);
+        self.drop_if_unused(&mut catalog, ino);
         Ok(())
     }
 
@@ -181,18 +184,21 @@ impl Volume {
         let mut catalog = self.catalog.write();
         [moved].into_iter().chain(displaced).for_each(|ino| self.fold(&mut catalog, ino));
         if let Some(displaced) = catalog.rename(from, to, how)? {
-            Self::drop_if_unused(&mut catalog, displaced);
+            self.drop_if_unused(&mut catalog, displaced);
         }
-        if self.layout_of(&catalog, from.0) != self.layout_of(&catalog, to.0) {
+        if self.settings_of(&catalog, from.0) != self.settings_of(&catalog, to.0) {
             self.review_layouts(&catalog, moved);
         }
         Ok(())
     }
 
-    pub fn change(self: &Arc<Self>, ino: Ino, change: Change) -> Result<Stat> {
+    pub fn change(self: &Arc<Self>, ino: Ino, change: Change, caller: &Caller) -> Result<Stat> {
         self.require_writable()?;
         if let Some(size) = change.size {
-            self.truncate(&self.attach_handle(ino)?, size, false)?;
+            let handle = self.attach_handle(ino)?;
+            while let Err(error) = self.truncate(&handle, size, false) {
+                if error == Error::Changed { self.flatten(ino, caller) } else { Err(error) }?;
+            }
         }
         let mut catalog = self.catalog.write();
         self.fold(&mut catalog, ino);

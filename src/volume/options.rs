@@ -1,5 +1,6 @@
 //! The options of a mount, as `-o` spells them.
 
+use crate::schedule::Startup;
 use crate::stream::{Manners, WhenFull};
 use crate::units::{GIB, MIB, parse_duration, parse_size, show_size};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -10,6 +11,7 @@ use std::time::Duration;
 #[derive(Clone, Debug)]
 pub struct MountOptions {
     pub(crate) manners: Manners,
+    pub(crate) startup: Startup,
     pub(crate) memory: Option<u64>,
     pub(crate) read_only: bool,
     pub(crate) degraded: bool,
@@ -26,7 +28,8 @@ impl Default for MountOptions {
     fn default() -> Self {
         let [wait, pause, idle, linger] = [600, 300, 3, 3].map(Duration::from_secs);
         Self {
-            manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger },
+            manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger, ample: 0.5 },
+            startup: Startup::default(),
             memory: None,
             read_only: false,
             degraded: false,
@@ -60,6 +63,26 @@ impl MountOptions {
             ("when_full", Some("wait")) => self.manners.when_full = WhenFull::Wait,
             ("when_full", Some("best_effort")) => self.manners.when_full = WhenFull::BestEffort,
             ("when_full", _) => bail!("write when_full=refuse, wait or best_effort"),
+            ("startup", Some("min_delay")) => self.startup = Startup::MinimumDelay,
+            ("startup", Some("balance")) => self.startup = Startup::Balance,
+            ("startup", Some("bounded")) => self.startup = Startup::Bounded(4),
+            ("startup", mode) => {
+                let rounds = mode
+                    .and_then(|mode| mode.strip_prefix("bounded:")?.parse().ok())
+                    .filter(|rounds| (1..=256).contains(rounds));
+                self.startup =
+                    Startup::Bounded(rounds.context(
+                        "write startup=min_delay, balance, bounded, or bounded:ROUNDS with 1 to 256",
+                    )?);
+            }
+            ("private_below", load) => {
+                let percent = load.and_then(|load| {
+                    load.strip_suffix('%').or((load == "0").then_some(load))?.parse::<u8>().ok()
+                });
+                self.manners.ample = f64::from(
+                    percent.filter(|percent| *percent <= 100).context("write a load from 0% to 100%")?,
+                ) / 100.0;
+            }
             ("wait", Some(time)) => self.manners.wait = parse_duration(time)?,
             ("pause", Some(time)) => self.manners.pause = parse_duration(time)?,
             ("idle", Some(time)) => self.manners.idle = parse_duration(time)?,
@@ -98,8 +121,8 @@ impl MemoryPlan {
     /// `row` is the size of the volume's widest row, with its protection.
     pub fn new(budget: Option<u64>, row: u64) -> Result<Self> {
         // The program itself, and the transfers that are in flight past their reader's seek.
-        let overhead = 16 * MIB + row / 2;
-        let least_slack = row + row / 2 + 4 * MIB;
+        let overhead = 12 * MIB + row / 4;
+        let least_slack = row + 4 * MIB;
         let least = overhead + least_slack;
         let budget = budget.unwrap_or_else(|| (available_memory() / 3).max(least));
         ensure!(

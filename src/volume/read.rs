@@ -2,7 +2,7 @@
 
 use super::file::{FileState, OpenFile};
 use super::{Error, Handle, Result};
-use crate::catalog::Backing;
+use crate::catalog::{Backing, ExtentMap};
 use crate::disk::BLOCK;
 use crate::layout::{Run, cells, intersect, span, within};
 use crate::stream::{Caller, Piece};
@@ -32,6 +32,9 @@ enum Lookup {
     Absent,
 }
 
+/// File offsets, and where in a piece the first of them is.
+type Found = (Range<u64>, Arc<Piece>, usize);
+
 impl OpenFile {
     fn look_up(&self, range: &Range<u64>) -> Lookup {
         let state = self.state.lock();
@@ -39,50 +42,65 @@ impl OpenFile {
         if range.is_empty() {
             return Lookup::Ready(Data::Gathered(Vec::new()));
         }
-        let (unstored, map) = (state.unstored(range), self.source.map.read());
-        let (mut found, mut missing) = (Vec::new(), Vec::new());
-        for gap in unstored.gaps(range) {
-            if map.within(&gap).any(|(_, extent)| extent.backing == Backing::Absent) {
+        let found = self.look_up_in(&state, &self.source.map.read(), range);
+        let before = || match &*self.source.former.lock() {
+            Some((map, version)) if *version == state.version => Some(self.look_up_in(&state, map, range)),
+            _ => None,
+        };
+        matches!(found, Lookup::Missing(_))
+            .then(before)
+            .flatten()
+            .filter(|before| matches!(before, Lookup::Ready(_)))
+            .unwrap_or(found)
+    }
+
+    fn look_up_in(&self, state: &FileState, map: &ExtentMap, range: &Range<u64>) -> Lookup {
+        let (mut found, mut missing) = (Vec::<Found>::new(), Vec::new());
+        for (at, segment) in state.unstored(range).gaps(range).flat_map(|gap| map.segments(&gap)) {
+            // A matrix has no holes, so a gap in one is a loss.
+            let backed = || map.runs(&segment).map(|(part, _)| span(&part)).sum::<u64>();
+            if map.within(&segment).any(|(_, extent)| extent.backing == Backing::Absent)
+                || map.matrix.is_some() && backed() < span(&segment)
+            {
                 return Lookup::Absent;
             }
-            for (stored, run) in map.runs(&gap) {
-                for part in run.parts(stored) {
-                    let (element, first) =
-                        (run.element_id(part.row, part.role), run.offset_of(part.row, part.role));
-                    for mut bytes in cells(&part.bytes) {
-                        // Pieces of one cell that were fetched apart may have to be put together.
-                        while let Some(piece) = self
-                            .source
-                            .find(element, &(bytes.start..bytes.start + 1))
-                            .filter(|_| !bytes.is_empty())
-                        {
-                            let end = bytes.end.min(piece.bytes.end);
-                            found.push((first + bytes.start..first + end, piece));
-                            bytes.start = end;
-                        }
-                        missing.extend(
-                            (!bytes.is_empty())
-                                .then(|| (run.clone(), first + bytes.start..first + bytes.end)),
-                        );
+            for (run, part) in
+                map.runs(&segment).flat_map(|(stored, run)| run.parts(stored).map(move |part| (run, part)))
+            {
+                let (element, first) =
+                    (run.element_id(part.row, part.role), run.offset_of(part.row, part.role));
+                let in_file = |byte: u64| at + (first + byte - segment.start);
+                for mut bytes in cells(&part.bytes) {
+                    // Pieces of one cell that were fetched apart may have to be put together.
+                    while let Some(piece) = (!bytes.is_empty())
+                        .then(|| self.source.find(element, &(bytes.start..bytes.start + 1)))
+                        .flatten()
+                    {
+                        let (end, index) =
+                            (bytes.end.min(piece.bytes.end), (bytes.start - piece.bytes.start) as usize);
+                        found.push((in_file(bytes.start)..in_file(end), piece, index));
+                        bytes.start = end;
                     }
+                    missing.extend(
+                        (!bytes.is_empty()).then(|| (run.clone(), first + bytes.start..first + bytes.end)),
+                    );
                 }
             }
         }
-        drop(map);
         match &found[..] {
             _ if !missing.is_empty() => Lookup::Missing(missing),
-            [(all, piece)] if all == range => {
-                Lookup::Ready(Data::Shared(piece.clone(), within(range, piece.offset)))
+            [(all, piece, index)] if all == range => {
+                Lookup::Ready(Data::Shared(piece.clone(), *index..index + span(range) as usize))
             }
-            _ => Lookup::Ready(Data::Gathered(gather(&state, range, &found))),
+            _ => Lookup::Ready(Data::Gathered(gather(state, range, &found))),
         }
     }
 }
 
-fn gather(state: &FileState, range: &Range<u64>, found: &[(Range<u64>, Arc<Piece>)]) -> Vec<u8> {
+fn gather(state: &FileState, range: &Range<u64>, found: &[Found]) -> Vec<u8> {
     let mut out = vec![0; span(range) as usize];
-    for (part, piece) in found {
-        out[within(part, range.start)].copy_from_slice(&piece.buffer[within(part, piece.offset)]);
+    for (part, piece, index) in found {
+        out[within(part, range.start)].copy_from_slice(&piece.buffer[*index..][..span(part) as usize]);
     }
     for flight in &state.flights {
         for part in flight.live.overlapping(range).map(|live| intersect(live, range)) {
@@ -104,7 +122,17 @@ impl Handle {
         if range.is_empty() {
             return Ok(Data::Gathered(Vec::new()));
         }
-        let mut reading = self.reader.as_ref().ok_or(Error::Invalid)?.begin(range.clone(), caller)?;
+        let reader = self.reader.as_ref().ok_or(Error::Invalid)?;
+        let step = reader.longest_read().max(BLOCK);
+        if span(&range) > step {
+            caller.require_patience()?;
+            let mut all = Vec::with_capacity(span(&range) as usize);
+            for at in range.clone().step_by(step as usize) {
+                all.extend_from_slice(&self.read(at, step.min(range.end - at) as usize, caller)?);
+            }
+            return Ok(Data::Gathered(all));
+        }
+        let mut reading = reader.begin(range.clone(), caller)?;
         loop {
             match self.file.look_up(&range) {
                 Lookup::Ready(data) => {
@@ -143,6 +171,9 @@ impl Handle {
         let (len, map) = (self.len(), self.file.source.map.read());
         if offset >= len {
             return Err(Error::PastEnd);
+        }
+        if map.matrix.is_some() {
+            return Ok(if data { offset } else { len });
         }
         let unstored = state.unstored(&(offset..len));
         let next_data = |from: u64| {

@@ -53,37 +53,89 @@ pub fn in_pieces(map: &ExtentMap, row: u64) -> RangeSet<u64> {
 }
 
 impl Volume {
-    /// Queues the files at or below `top` that do not have the layout which now applies to them.
+    /// Queues the files at or below `top` that do not lie as their settings now ask.
     pub(super) fn review_layouts(&self, catalog: &Catalog, top: Ino) {
-        let mut open = vec![top];
-        while let Some((ino, inode)) = open.pop().and_then(|ino| Some((ino, catalog.inode(ino)?))) {
-            open.extend(inode.folder().into_iter().flat_map(|folder| folder.after(0)).map(|entry| entry.2));
+        for ino in catalog.files_below(top, |_, _| true) {
             let layout = self.layout_of(catalog, ino);
-            if inode.map().is_some() && inode.attrs.layout != layout {
+            if catalog.inode(ino).is_some_and(|inode| inode.attrs.layout != layout) {
                 self.find_open(ino).inspect(|file| self.aim(file, &mut file.state.lock(), layout));
                 self.chores.note_written(ino);
+            } else if self.wants_transposing(catalog, ino) {
+                self.chores.note_wanted(ino);
             }
         }
     }
 
-    /// What must be written again for the file to lie as it should, and in which layout.
-    pub(super) fn untidy(&self, catalog: &Catalog, ino: Ino) -> Option<(RangeSet<u64>, Layout)> {
+    /// Whether the file's reservation differs from its settings, or its order from its reservation.
+    fn wants_transposing(&self, catalog: &Catalog, ino: Ino) -> bool {
+        let Some((inode, map)) =
+            catalog.inode(ino).filter(|inode| inode.links > 0).and_then(|inode| Some((inode, inode.map()?)))
+        else {
+            return false;
+        };
+        let lies_as_booked =
+            map.read().matrix.as_deref() == inode.periodic().map(|periodic| &periodic.matrix);
+        !lies_as_booked
+            || !self.is_booked_for(catalog, ino, self.wish(catalog, ino, self.period_of(catalog, ino)))
+    }
+
+    pub(super) fn is_untidy(&self, catalog: &Catalog, ino: Ino) -> bool {
+        self.wants_transposing(catalog, ino) || self.ragged(catalog, ino).is_some()
+    }
+
+    /// What must be written again for a file that is no matrix to lie as it should, and in which layout.
+    fn ragged(&self, catalog: &Catalog, ino: Ino) -> Option<(RangeSet<u64>, Layout)> {
         let inode = catalog.inode(ino).filter(|inode| inode.links > 0)?;
-        let (map, layout) = (inode.map()?.read(), self.layout_of(catalog, ino));
+        let layout = self.layout_of(catalog, ino);
+        let row = self.next_stripe(layout, Default::default())?.shape.row;
+        let map = inode.map()?.read();
         let ranges = match map.all() {
+            _ if map.matrix.is_some() => return None,
             _ if inode.attrs.layout != layout => return Some((stored(&map, |_| true), layout)),
             [] => return None,
             [only] if only.run().is_none_or(|run| run.row_range(0) == only.range) => return None,
-            _ => in_pieces(&map, self.next_stripe(layout, Default::default())?.shape.row),
+            _ => in_pieces(&map, row),
         };
         (!ranges.is_empty()).then_some((ranges, layout))
     }
 
     pub(super) fn tidy(self: &Arc<Self>, ino: Ino) -> Result<()> {
         self.find_open(ino).map_or(Ok(()), |file| self.store(&file, &Caller::internal()))?;
-        let Some((ranges, layout)) = self.untidy(&self.catalog.read(), ino) else { return Ok(()) };
+        self.follow_period(ino)?;
+        let Some((ranges, layout)) = self.ragged(&self.catalog.read(), ino) else { return Ok(()) };
         self.rewrite(ino, &ranges, layout, &|_| {})?;
         self.catalog.write().update(ino, |attrs| attrs.layout = layout);
+        Ok(())
+    }
+
+    /// Books the file as its settings ask, or else not at all, and lays it out to match.
+    pub(super) fn follow_period(self: &Arc<Self>, ino: Ino) -> Result<()> {
+        let caller = Caller::internal();
+        if self.period_of(&self.catalog.read(), ino).is_some() {
+            self.playing_rate(ino, &caller)?;
+        }
+        // A writer's close brings the file back here.
+        while self.wants_transposing(&self.catalog.read(), ino)
+            && self.find_open(ino).is_none_or(|file| file.state.lock().writers == 0)
+        {
+            let mut catalog = self.catalog_to_grow(&caller)?;
+            let wish = self.wish(&catalog, ino, self.period_of(&catalog, ino));
+            if let Err(error) = self.book(&mut catalog, &[(ino, wish)]) {
+                log::warn!(
+                    "{} is played on demand only: {error}",
+                    crate::units::show_name(&catalog.path(ino))
+                );
+                self.book(&mut catalog, &[(ino, None)])?;
+            }
+            let matrix = catalog.get(ino)?.periodic().map(|periodic| periodic.matrix.clone());
+            drop(catalog);
+            match self.transpose(ino, matrix.as_ref(), &caller) {
+                Err(Error::Changed) => {
+                    self.find_open(ino).map_or(Ok(()), |file| self.store(&file, &caller))?
+                }
+                outcome => return outcome,
+            }
+        }
         Ok(())
     }
 
@@ -136,6 +188,9 @@ impl Volume {
             }
         }
         let mut state = file.state.lock();
+        if file.source.map.read().matrix.is_some() {
+            return Ok(());
+        }
         let after = backing();
         for (range, run) in &before {
             let same = after
@@ -150,7 +205,7 @@ impl Volume {
             .chain(copy.stretches().gaps(row))
             .for_each(|range| moving.remove(range));
         for range in moving {
-            self.launch(file, &mut state, copy.cut(range));
+            self.launch(file, &mut state, copy.cut(range), None);
         }
         Ok(())
     }

@@ -22,6 +22,14 @@ impl Volume {
         let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) =
             (self.capacity(), self.engine.reserved_memory());
         let damaged = Vec::from_iter(self.chores.damaged_files.lock().iter().copied());
+        let catalog = self.catalog.read();
+        let periodic = self
+            .engine
+            .periodic_clips()
+            .into_iter()
+            .filter_map(|ino| self.describe_periodic(&catalog, ino))
+            .collect();
+        drop(catalog);
         Status {
             uuid: config.uuid.to_string(),
             label: config.label,
@@ -52,6 +60,7 @@ impl Volume {
                 .into_iter()
                 .map(|(ino, stream)| crate::report::StreamStatus { path: self.path(ino), ..stream })
                 .collect(),
+            periodic,
             admitted: census.admitted,
             refused: census.refused,
             refusals: census
@@ -116,6 +125,7 @@ impl Volume {
         let path = self.path(ino);
         let catalog = self.catalog.read();
         let (stat, clip) = (self.stat_in(&catalog, ino)?, catalog.get(ino)?.clip());
+        let periodic = self.describe_periodic(&catalog, ino);
         let map = handle.file.source.map.read();
         let disks =
             map.runs(&(0..u64::MAX)).fold(DiskSet::default(), |disks, (_, run)| disks.union(run.disks()));
@@ -139,6 +149,7 @@ impl Volume {
             tier: "disk".into(),
             disks: disks.iter().map(|disk| disk.0).collect(),
             extents: map.all().len() as u64,
+            periodic,
             admissible: refusal.is_none(),
             refusal,
         })

@@ -248,6 +248,8 @@ impl Volume {
             }
             match if stop() {
                 Err(Halt::Interrupted.into())
+            } else if map.read().matrix.is_some() {
+                self.follow_period(ino)
             } else if ranges.is_empty() {
                 Ok(())
             } else {

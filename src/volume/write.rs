@@ -56,7 +56,7 @@ impl Handle {
             let row = start..start + state.row;
             let batch = state.dirty.cut(row);
             state.dirty_since = state.writing_since;
-            volume.launch(file, &mut state, batch);
+            volume.launch(file, &mut state, batch, None);
         }
         volume.account(&mut state);
         Ok(())
@@ -131,7 +131,7 @@ impl Handle {
 }
 
 impl Volume {
-    /// Sets the length. Times change if it does, or if the caller asks.
+    /// Sets the length. Times change if it does, or if the caller asks. A matrix can only be emptied.
     pub(super) fn truncate(&self, handle: &Handle, len: u64, always_touch: bool) -> Result<()> {
         let file = &handle.file;
         self.require_writable()?;
@@ -141,6 +141,12 @@ impl Volume {
         let mut catalog = self.catalog.write();
         let mut state = file.state.lock();
         let (ino, old) = (file.source.ino, file.source.len());
+        let is_matrix = file.source.map.read().matrix.is_some();
+        match len {
+            _ if !is_matrix => {}
+            0 => catalog.record(Record::Matrix { ino, matrix: None }),
+            _ => return Err(Error::Changed),
+        }
         if len <= old && len < LARGEST_FILE {
             self.discard(file, &mut state, &mut catalog, len..LARGEST_FILE);
         }

@@ -183,7 +183,11 @@ impl Volume {
             memory,
         };
         while !request.range.is_empty() {
-            let placed = self.space.lock().place(&request, &mut state.plot);
+            let mut space = self.space.lock();
+            let stripe = state.flights[index].stripe.as_ref().filter(|_| request.range == batch.range);
+            let exact = stripe.and_then(|stripe| space.place_exactly(&request, stripe.shape, &stripe.disks));
+            let placed = exact.or_else(|| space.place(&request, &mut state.plot));
+            drop(space);
             let Some((run, row)) = placed else {
                 self.abandon(Stage::Writing(attempt));
                 return None;

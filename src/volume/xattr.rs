@@ -7,10 +7,13 @@ use crate::stream::Caller;
 use crate::units::Rate;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 const OURS: &[u8] = b"user.reelfs.";
 const RATE: &[u8] = b"user.reelfs.rate";
 const LAYOUT: &[u8] = b"user.reelfs.layout";
+const PERIOD: &[u8] = b"user.reelfs.period";
+const NEXT_START: &[u8] = b"user.reelfs.next_start";
 const TIER: &[u8] = b"user.reelfs.tier";
 /// The kernel's limits on one value, and on the list of names.
 const LARGEST_VALUE: usize = 64 << 10;
@@ -27,6 +30,21 @@ pub enum XattrMode {
 /// A setting as tools write it: perhaps with a byte-order mark, a line end or a C string's zero.
 fn parse<T: FromStr>(value: &[u8]) -> Option<T> {
     std::str::from_utf8(value).ok()?.trim_start_matches('\u{feff}').trim_end_matches('\0').parse().ok()
+}
+
+/// Zero stands for no period, whatever a folder above says.
+struct Period(Duration);
+
+impl FromStr for Period {
+    type Err = crate::units::UnitError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.trim() == "0" {
+            Ok(Self(Duration::ZERO))
+        } else {
+            crate::units::parse_duration(text).map(Self)
+        }
+    }
 }
 
 /// The value of a setting on the inode or the nearest folder above it, and whether it is the inode's own.
@@ -55,6 +73,58 @@ impl Volume {
         inherited(catalog, ino, LAYOUT).and_then(|(value, _)| parse(value)).unwrap_or(self.layout)
     }
 
+    pub(super) fn period_of(&self, catalog: &Catalog, ino: Ino) -> Option<Duration> {
+        inherited(catalog, ino, PERIOD).and_then(|(value, _)| parse(value)).map(|Period(period)| period)
+    }
+
+    /// All that decides how the files in a folder lie.
+    pub(super) fn settings_of(
+        &self,
+        catalog: &Catalog,
+        ino: Ino,
+    ) -> (Layout, Option<(Duration, Option<Rate>)>) {
+        let rate = || self.stated_rate(catalog, ino).map(|(rate, _)| rate);
+        (self.layout_of(catalog, ino), self.period_of(catalog, ino).map(|period| (period, rate())))
+    }
+
+    /// Books the clips at and below `top` for the period that it is about to get.
+    fn book_period(&self, catalog: &mut Catalog, top: Ino, period: Option<Duration>) -> Result<()> {
+        let mut files = catalog.files_below(top, |ino, inode| ino == top || inode.xattr(PERIOD).is_none());
+        // A file with several names inherits through the one that it was given last.
+        files.retain(|file| catalog.ancestry(*file).any(|(above, _)| above == top));
+        let wishes = Vec::from_iter(files.into_iter().map(|ino| (ino, self.wish(catalog, ino, period))));
+        let outcome = match wishes[..] {
+            [(ino, None)] if ino == top && period.is_some_and(|period| !period.is_zero()) => {
+                Err(Error::NoRate)
+            }
+            _ => self.book(catalog, &wishes),
+        };
+        outcome.inspect_err(|error| {
+            log::warn!("{} cannot have that period: {error}", crate::units::show_name(&catalog.path(top)))
+        })
+    }
+
+    /// Sets the attributes that stand for a reservation which has been made.
+    pub(super) fn put_settings(&self, catalog: &mut Catalog, ino: Ino, wish: Option<&super::periodic::Wish>) {
+        let Some(wish) = wish else {
+            let inherits =
+                catalog.get(ino).is_ok_and(|inode| self.period_of(catalog, inode.parent).is_some());
+            return self.put_xattr(catalog, ino, PERIOD, inherits.then_some(b"0"));
+        };
+        self.put_xattr(
+            catalog,
+            ino,
+            PERIOD,
+            Some(humantime::format_duration(wish.period).to_string().as_bytes()),
+        );
+        if self.layout_of(catalog, ino) != wish.layout {
+            self.put_xattr(catalog, ino, LAYOUT, Some(wish.layout.to_string().as_bytes()));
+        }
+        if self.wish(catalog, ino, Some(wish.period)).is_none() {
+            self.put_xattr(catalog, ino, RATE, Some(wish.rate.bits_per_second().to_string().as_bytes()));
+        }
+    }
+
     pub fn xattr(self: &Arc<Self>, ino: Ino, name: &[u8], caller: &Caller) -> Result<Vec<u8>> {
         let catalog = self.catalog.read();
         let inode = catalog.get(ino)?;
@@ -67,6 +137,10 @@ impl Volume {
             (Some(value), _) => Ok(value.to_vec()),
             (None, LAYOUT) => Ok(self.layout.to_string().into()),
             (None, TIER) if inode.map().is_some() => Ok(b"disk".into()),
+            (None, NEXT_START) => {
+                let start = self.describe_periodic(&catalog, ino).and_then(|clip| clip.next_start);
+                Ok(format!("{:.3}", start.ok_or(Error::NoAttribute)?).into())
+            }
             (None, RATE) => {
                 drop(catalog);
                 Ok(self
@@ -105,7 +179,8 @@ impl Volume {
         match name {
             RATE if parse::<Rate>(value).is_some() => {}
             LAYOUT if parse::<Layout>(value).is_some() => {}
-            TIER => return Err(Error::Forbidden),
+            PERIOD if parse::<Period>(value).is_some() => self.find_rates(ino, caller)?,
+            TIER | NEXT_START => return Err(Error::Forbidden),
             _ if name.starts_with(OURS) => return Err(Error::Invalid),
             // Access lists would be stored and not enforced.
             _ if ![&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space)) => {
@@ -124,11 +199,27 @@ impl Volume {
             _ if value.len() > LARGEST_VALUE || names > LARGEST_VALUE || names + values > MOST_PER_INODE => {
                 return Err(Error::NoSpace);
             }
-            _ => self.put_xattr(&mut catalog, ino, name, Some(value)),
+            _ if name == PERIOD => {
+                self.book_period(&mut catalog, ino, parse(value).map(|Period(period)| period))?
+            }
+            _ => {}
         }
+        self.put_xattr(&mut catalog, ino, name, Some(value));
         drop(catalog);
         if name == RATE {
             self.reserve_for_open_writer(ino, parse(value), caller);
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the length and rate of each file at or below `top` are known to the catalog.
+    fn find_rates(self: &Arc<Self>, top: Ino, caller: &Caller) -> Result<()> {
+        caller.require_patience()?;
+        let files = self.catalog.read().files_below(top, |_, _| true);
+        for ino in files {
+            self.find_open(ino).map_or(Ok(()), |file| self.store(&file, caller))?;
+            self.playing_rate(ino, caller)?;
+            caller.excuse_wait();
         }
         Ok(())
     }
@@ -137,6 +228,11 @@ impl Volume {
         self.require_writable()?;
         let mut catalog = self.catalog.write();
         catalog.get(ino)?.xattr(name).ok_or(Error::NoAttribute)?;
+        if name == PERIOD {
+            let above = catalog.ancestry(ino).nth(1).and_then(|(folder, _)| self.period_of(&catalog, folder));
+            self.book_period(&mut catalog, ino, above)
+                .or_else(|_| self.book_period(&mut catalog, ino, None))?;
+        }
         self.put_xattr(&mut catalog, ino, name, None);
         Ok(())
     }
@@ -145,7 +241,7 @@ impl Volume {
         self.fold(catalog, ino);
         catalog.record(Record::Xattr { ino, name: name.into(), value: value.map(Into::into) });
         catalog.update(ino, |attrs| attrs.changed = Timestamp::now());
-        if name == LAYOUT {
+        if name == LAYOUT || name == RATE {
             self.review_layouts(catalog, ino);
         }
     }

@@ -2,7 +2,7 @@
 
 use crate::site::{FAST, MIB, Site, errno, eventually, noise};
 use nix::sys::signal::{Signal, kill};
-use reelfs::report::{Resource, StreamState};
+use reelfs::report::{Feed, Resource, StreamState};
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
@@ -50,6 +50,63 @@ fn a_full_volume_refuses_and_says_why_while_other_work_goes_on() {
         assert!(block == noise(0, LEN)[at..at + 4096], "a seek is never refused");
     }
     assert_eq!(site.status().admitted, 2);
+}
+
+#[test]
+fn followers_are_admitted_to_a_full_volume_and_outlast_their_leader() {
+    let (site, bytes) = (two_seats("when_full=refuse"), noise(1, LEN));
+    let (_other, leader) = (play(&site, 0), play(&site, 1));
+    let load = site.status().load;
+    let followers = [play(&site, 1), play(&site, 1), play(&site, 1)];
+    let feeds = || {
+        Vec::from_iter(
+            site.status().streams.iter().filter(|stream| stream.guaranteed).map(|stream| stream.feed),
+        )
+    };
+    assert_eq!(feeds(), [Feed::Private, Feed::Shared, Feed::Shared, Feed::Shared, Feed::Shared]);
+    assert!(site.status().load == load && is_refused(&site, "m/clip2"));
+
+    let mut block = vec![0; MIB];
+    leader.read_exact_at(&mut block, 20 * MIB as u64).unwrap();
+    assert!(block == bytes[20 * MIB..21 * MIB], "a seek is never refused");
+    drop(leader);
+    let before = site.status().disks[0].read_bytes;
+    for (at, follower) in
+        (9 * MIB..LEN).step_by(MIB).flat_map(|at| followers.iter().map(move |follower| (at, follower)))
+    {
+        follower.read_exact_at(&mut block, at as u64).unwrap();
+        assert!(block == bytes[at..at + MIB]);
+    }
+    assert_eq!(feeds(), [Feed::Private, Feed::Shared, Feed::Shared, Feed::Shared]);
+    assert!(site.status().disks[0].read_bytes - before < LEN as u64);
+}
+
+#[test]
+fn a_reader_that_races_ahead_leaves_its_convoy() {
+    let site = Site::with(&format!("--size 256M --redundancy none {FAST} d{{0..3}}.img"), "");
+    site.sh("head -c 400M /dev/zero >m/film; setfattr -n user.reelfs.rate -v 16M m/film; reelfs settle m");
+    let viewer = site.open("m/film").unwrap();
+    viewer.read_exact_at(&mut [0; 4096], 0).unwrap();
+    site.sh("cmp -n 400M m/film /dev/zero");
+    viewer.read_exact_at(&mut [0; 4096], 4096).unwrap();
+    eventually("the viewer had a small buffer of its own", || {
+        site.status().memory.reserved_bytes < 20 * MIB as u64
+    });
+    assert!(site.status().streams.iter().any(|stream| stream.pid == std::process::id() && stream.guaranteed));
+}
+
+#[test]
+fn each_startup_mode_starts_streams() {
+    for mode in ["min_delay", "balance", "bounded", "bounded:2"] {
+        let site = two_seats(&format!("startup={mode}"));
+        std::thread::scope(|scope| {
+            (0..2).for_each(|clip| {
+                let path = site.path(format!("m/clip{clip}"));
+                scope.spawn(move || assert!(std::fs::read(path).unwrap() == noise(clip, LEN)));
+            })
+        });
+        assert_eq!(site.status().admitted, 2);
+    }
 }
 
 #[test]

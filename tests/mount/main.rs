@@ -4,6 +4,8 @@ mod admission;
 mod commands;
 mod failures;
 mod formats;
+mod periodic;
+mod planning;
 mod playing;
 mod posix;
 mod site;

@@ -76,6 +76,16 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Choose which periodic clips to offer, and when each starts
+    #[command(
+        after_help = "A catalogue is CSV with the headings clip,period and, where no file gives them, rate,length;
+or TOML with a [[clip]] table of name, period, rate and length for each.
+
+Examples:
+  reelfs plan autumn.csv /srv/films --svg autumn.svg --apply
+  reelfs plan autumn.csv --disks 16 --disk-model rate=150MB/s,seek=16ms,latency=9ms"
+    )]
+    Plan(Plan),
     /// Run the mount's scheduler on modelled disks and a virtual clock
     #[command(subcommand)]
     Simulate(Simulate),
@@ -88,6 +98,8 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   pause=TIME       how long a paused viewer keeps its place [5m]
   idle=TIME        how long a handle that never streamed keeps its place [3s]
   linger=TIME      the longest that a place is kept between a close and the next open [3s]
+  private_below=N% viewers of a periodic clip start at once while the volume is less full than this [50%]
+  startup=min_delay|balance|bounded[:ROUNDS]   which round a new stream starts in [min_delay]
   degraded         mount although a disk is missing or stale
   log=FILE         log here, not to the system log
   log_level=error|warn|info|debug [info]
@@ -180,6 +192,69 @@ pub struct NewDisk {
 pub enum Simulate {
     /// A crowd of viewers, each with a clip of its own; exits with 1 if any stalled
     Streams(Streams),
+    /// Scheduled bandwidth against the number of disks, for each placement of periodic clips
+    Placements {
+        #[arg(long, value_delimiter = ',', default_value = "5,10,20,30,60")]
+        disks: Vec<usize>,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[command(flatten)]
+        figure: Figure,
+    },
+    /// Refusals and delay against load, with no delay and with each start-up mode
+    Startup {
+        #[arg(long, value_delimiter = ',', default_value = "8,32,128")]
+        disks: Vec<usize>,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[command(flatten)]
+        figure: Figure,
+    },
+    /// Whole-block fetching by UBTA and by USTA
+    Fetching {
+        #[arg(long, value_delimiter = ',', default_value = "2,4")]
+        streams: Vec<u64>,
+        #[arg(long, default_value = "1.4M")]
+        rate: Rate,
+        #[command(flatten)]
+        figure: Figure,
+    },
+}
+
+#[derive(Args)]
+pub struct Figure {
+    /// Also draw it
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args)]
+pub struct Plan {
+    /// A CSV or TOML file
+    pub catalogue: PathBuf,
+    /// The volume that holds the clips
+    #[arg(required_unless_present = "disks", conflicts_with_all = ["disks", "disk_model", "disk_size", "round"])]
+    pub mount: Option<PathBuf>,
+    /// Put the plan in force
+    #[arg(long, conflicts_with = "disks")]
+    pub apply: bool,
+    /// horizontal, vertical or clustered [default: the volume's, or horizontal]
+    #[arg(long)]
+    pub layout: Option<Layout>,
+    /// Plan for this many disks, not for a volume
+    #[arg(long)]
+    pub disks: Option<usize>,
+    #[arg(long, value_name = "MODEL", default_value = "rate=100MB/s,seek=16ms,latency=9.3ms")]
+    pub disk_model: DiskModel,
+    /// What each of them stores [default: no limit]
+    #[arg(long, value_parser = parse_size, value_name = "SIZE")]
+    pub disk_size: Option<u64>,
+    #[arg(long, value_parser = parse_duration, value_name = "TIME", default_value = "1s")]
+    pub round: Duration,
+    #[command(flatten)]
+    pub figure: Figure,
 }
 
 #[derive(Args)]
@@ -208,6 +283,14 @@ pub struct Streams {
     pub worst_case: bool,
     #[arg(long, default_value_t = 220)]
     pub viewers: u64,
+    /// More viewers, who share a few titles
+    #[arg(long, default_value_t = 0)]
+    pub title_viewers: u64,
+    #[arg(long, default_value_t = 4)]
+    pub titles: u64,
+    /// Those titles start once in this time, and are watched in phases
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    pub period: Option<Duration>,
     /// Viewers take these rates in turn
     #[arg(long, value_delimiter = ',', default_value = "16M")]
     pub rate: Vec<Rate>,

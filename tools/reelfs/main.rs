@@ -1,6 +1,7 @@
 //! `reelfs`: mounts a volume, looks at it and looks after it.
 
 mod args;
+mod draw;
 mod mount;
 #[path = "../output.rs"]
 mod output;
@@ -8,12 +9,13 @@ mod progress;
 mod show;
 
 use anyhow::Result;
-use args::{Command, Disk, Format, NewDisk, Simulate, Wait};
+use args::{Command, Disk, Figure, Format, NewDisk, Simulate, Wait};
 use clap::Parser;
 use output::{print, print_json};
 use progress::{Bar, follow};
-use reelfs::report::{Status, Task};
-use reelfs::{Admin, DiskSpec};
+use reelfs::plan::{Catalogue, Disks};
+use reelfs::report::{Experiment, Status, Task};
+use reelfs::{Admin, DiskSpec, simulate};
 use std::process::ExitCode;
 
 const PROGRAM: &str = "reelfs";
@@ -73,6 +75,16 @@ fn run(command: Command) -> Result<ExitCode> {
             drop(bar);
             report(&format, &extracted, show::extracted)?;
             return Ok(u8::from(!extracted.damaged_files.is_empty() || !extracted.skipped.is_empty()).into());
+        }
+        Command::Plan(args) => plan(args)?,
+        Command::Simulate(Simulate::Placements { disks, seed, figure }) => {
+            experiment(&simulate::placements(&disks, seed)?, &figure)?
+        }
+        Command::Simulate(Simulate::Startup { disks, seed, figure }) => {
+            experiment(&simulate::startup(&disks, seed)?, &figure)?
+        }
+        Command::Simulate(Simulate::Fetching { streams, rate, figure }) => {
+            experiment(&simulate::fetching(&streams, rate)?, &figure)?
         }
         Command::Simulate(Simulate::Streams(args)) => return simulate_streams(args),
     }
@@ -139,8 +151,29 @@ impl Disk {
     }
 }
 
+fn plan(args: args::Plan) -> Result<()> {
+    let catalogue = Catalogue::read(&args.catalogue)?;
+    let plan = if let Some(mount) = &args.mount {
+        Admin::find(mount)?.plan(&catalogue, args.layout, args.apply)?
+    } else {
+        let mut disks = Disks::new(args.disks.unwrap_or_default(), args.disk_model);
+        (disks.size, disks.round, disks.layout) =
+            (args.disk_size, args.round, args.layout.unwrap_or_default());
+        disks.plan(&catalogue)?
+    };
+    // If the picture cannot be written, the text still says what was applied.
+    let drawn = args.figure.svg.map_or(Ok(()), |path| draw::timetable(&plan, &path));
+    report(&args.figure.format, &plan, show::plan)?;
+    drawn
+}
+
+fn experiment(experiment: &Experiment, figure: &Figure) -> Result<()> {
+    figure.svg.iter().try_for_each(|path| draw::experiment(experiment, path))?;
+    Ok(report(&figure.format, experiment, show::experiment)?)
+}
+
 fn simulate_streams(args: args::Streams) -> Result<ExitCode> {
-    let mut streams = reelfs::simulate::Streams::new(args.disk_model);
+    let mut streams = simulate::Streams::new(args.disk_model);
     (streams.disks, streams.redundancy, streams.layout, streams.round) =
         (args.disks, args.redundancy, args.layout, args.round);
     (streams.memory, streams.degraded, streams.worst_case) = (args.memory, args.degraded, args.worst_case);
@@ -148,6 +181,7 @@ fn simulate_streams(args: args::Streams) -> Result<ExitCode> {
         (args.viewers, args.rate, args.bulk, args.seed);
     (streams.ramp, streams.duration) = (args.ramp.unwrap_or(args.duration / 4), args.duration);
     (streams.pause_every, streams.seek_every) = (args.pause_every, args.seek_every);
+    (streams.title_viewers, streams.titles, streams.period) = (args.title_viewers, args.titles, args.period);
     let simulated = streams.run()?;
     report(&args.format, &simulated, show::simulated)?;
     Ok(u8::from(simulated.stalls > 0).into())

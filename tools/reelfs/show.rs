@@ -1,7 +1,10 @@
 //! The reports, as text for people.
 
 use crate::output::{disk_rate, table};
-use reelfs::report::{Checked, DamagedFile, Extracted, Info, Progress, RateSource, Simulated, Status};
+use reelfs::report::{
+    Checked, DamagedFile, Experiment, Extracted, Info, Panel, PeriodicClip, Plan, Progress, RateSource,
+    Simulated, Status,
+};
 use reelfs::units::show_size;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -56,6 +59,17 @@ fn task(task: &Progress) -> String {
     format!("{}: {} of {}{outlook}", task.task, show_size(task.done_bytes), show_size(task.total_bytes))
 }
 
+fn exact(seconds: f64) -> String {
+    humantime::format_duration(Duration::from_millis((seconds * 1e3).round() as u64)).to_string()
+}
+
+fn periodic(clip: &PeriodicClip) -> String {
+    let next = clip.next_start.map(|start| start - UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64());
+    let next =
+        next.map_or("its phases do not run yet".into(), |wait| format!("next in {}", span(wait.max(0.0))));
+    format!("every {}, {} at once, {}; {next}", exact(clip.period_seconds), clip.phases, clip.layout)
+}
+
 pub fn status(status: &Status) -> String {
     /// The JSON has more.
     const LATEST: usize = 5;
@@ -82,6 +96,7 @@ pub fn status(status: &Status) -> String {
         vec![
             stream.id.to_string(),
             word(&stream.state),
+            word(&stream.feed),
             process,
             stream.rate.to_string(),
             buffer,
@@ -89,8 +104,9 @@ pub fn status(status: &Status) -> String {
             stream.path.clone(),
         ]
     });
-    let streams = (!status.streams.is_empty())
-        .then(|| table(&[">STREAM", "STATE", "PROCESS", ">RATE", ">BUFFER", ">STALLS", "PATH"], streams));
+    let streams = (!status.streams.is_empty()).then(|| {
+        table(&[">STREAM", "STATE", "FEED", "PROCESS", ">RATE", ">BUFFER", ">STALLS", "PATH"], streams)
+    });
     let refusals = status.refusals.iter().rev().take(LATEST).rev().map(|refusal| {
         format!(
             "{}: {} at {} to {} ({}): {}",
@@ -117,6 +133,10 @@ pub fn status(status: &Status) -> String {
         status.failure.as_ref().map(|failure| format!("It takes no more changes: {failure}")),
         Some(disks(status)),
         streams,
+        list(
+            "Periodic clips",
+            status.periodic.iter().map(|clip| format!("{}: {}", clip.path, periodic(clip))).collect(),
+        ),
         list("In the background", status.tasks.iter().map(task).collect()),
         list("Latest refusals", refusals.collect()),
         list("Damaged beyond repair", status.damaged_files.clone()),
@@ -158,6 +178,7 @@ pub fn info(info: &Info) -> String {
                 if disks.is_empty() { disks } else { format!(" on disks {disks}") }
             ),
         )),
+        info.periodic.as_ref().map(|clip| ("periodic", periodic(clip))),
         Some(("redundancy", info.redundancy.to_string())),
         Some(("tier", info.tier.clone())),
         Some((
@@ -207,6 +228,7 @@ pub fn simulated(run: &Simulated) -> String {
     let rows = [
         ("elements, rounds", format!("{}, {} s", show_size(run.element_bytes), run.round_seconds)),
         ("viewers", format!("{} offered, {} admitted, {} refused", run.offered, run.admitted, run.refused)),
+        ("demoted on leaving a convoy", run.demoted.to_string()),
         ("stalls, late rounds", format!("{}, {}", run.stalls, run.late_rounds)),
         ("start: median, p99", format!("{:.2} s, {:.2} s", run.start_median_seconds, run.start_p99_seconds)),
         ("seek: p99", format!("{:.2} s", run.seek_p99_seconds)),
@@ -217,4 +239,60 @@ pub fn simulated(run: &Simulated) -> String {
         ("shortest round in theory", least),
     ];
     table(&["SIMULATED", ""], rows.map(|(name, value)| vec![name.into(), value]))
+}
+
+pub fn plan(plan: &Plan) -> String {
+    let rows = plan.scheduled.iter().map(|clip| {
+        let [period, start] = [clip.period_seconds, clip.start_seconds].map(exact);
+        vec![
+            period,
+            start,
+            clip.phases.to_string(),
+            clip.rate.to_string(),
+            clip.group.to_string(),
+            percent(clip.size),
+            clip.clip.clone(),
+        ]
+    });
+    let scheduled = table(&[">PERIOD", ">START", ">PHASES", ">RATE", ">GROUP", ">ROUND", "CLIP"], rows);
+    let left_out = plan.left_out.iter().map(|clip| format!("left out: {}: {}", clip.clip, clip.reason));
+    let notices = plan.notices.iter().map(|notice| format!("notice: {notice}"));
+    let gap =
+        1.0 - plan.bandwidth.bits_per_second() as f64 / plan.upper_bound.bits_per_second().max(1) as f64;
+    let summary = format!(
+        "\n{} of {} clips are scheduled, {} layout: {} of the {} asked for.\n\
+         Before improving it was {}. No plan has more than {}, and this one is within {:.1}% of that.{}",
+        plan.scheduled.len(),
+        plan.scheduled.len() + plan.left_out.len(),
+        plan.layout,
+        plan.bandwidth,
+        plan.offered,
+        plan.baseline,
+        plan.upper_bound,
+        if plan.upper_bound == plan.bandwidth { 0.0 } else { gap * 100.0 },
+        if plan.applied {
+            "\nIt is in force. `reelfs settle` waits until the clips are laid out for it."
+        } else {
+            ""
+        },
+    );
+    Vec::from_iter([scheduled].into_iter().chain(left_out).chain(notices).chain([summary])).join("\n")
+}
+
+pub fn experiment(experiment: &Experiment) -> String {
+    let panel = |panel: &Panel| {
+        let names = [&panel.x_label].into_iter().chain(panel.curves.iter().map(|curve| &curve.name));
+        let headings = Vec::from_iter(names.map(|name| format!(">{}", name.to_uppercase())));
+        let row = |(index, x): (usize, &f64)| {
+            [x.to_string()]
+                .into_iter()
+                .chain(panel.curves.iter().map(|curve| format!("{:.2}", curve.y[index])))
+                .collect()
+        };
+        let rows =
+            table(&Vec::from_iter(headings.iter().map(String::as_str)), panel.x.iter().enumerate().map(row));
+        format!("{}: {}\n{rows}", panel.title, panel.y_label)
+    };
+    Vec::from_iter([experiment.title.clone()].into_iter().chain(experiment.panels.iter().map(panel)))
+        .join("\n\n")
 }

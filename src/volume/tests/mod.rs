@@ -5,4 +5,5 @@ mod crashes;
 mod disks;
 mod faults;
 mod files;
+mod periodic;
 mod workload;

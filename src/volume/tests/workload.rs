@@ -121,6 +121,15 @@ impl Workload {
                 )?;
                 volume.settle(false).map(drop)
             }
+            (6, _) => {
+                self.handles.remove(&ino);
+                volume.set(ino, "rate", "500k")?;
+                match volume.set(ino, "period", self.random.choice(["0", "3s", "5s", "2m"]).unwrap()) {
+                    Ok(()) if self.random.bool() => volume.try_rest(),
+                    Ok(()) | Err(Error::NoRate | Error::Busy(_) | Error::NoSpace) => Ok(()),
+                    Err(error) => Err(error),
+                }
+            }
             _ => {
                 let handle =
                     self.handles.remove(&ino).map_or_else(|| volume.open_file(ino, WRITE, &me()), Ok)?;
@@ -142,7 +151,7 @@ impl Workload {
         match self.random.u8(..16) {
             0 => {
                 self.change_content(ino, |content| content.resize(start, 0));
-                volume.change(ino, Change { size: Some(start as u64), ..Change::default() }).map(drop)
+                volume.change(ino, Change { size: Some(start as u64), ..Change::default() }, &me()).map(drop)
             }
             1 | 2 => {
                 let clear = self.random.bool();

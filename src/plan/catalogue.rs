@@ -1,0 +1,255 @@
+//! The clips that are to be planned, from CSV or TOML.
+
+use crate::units::{Rate, UnitError, parse_duration, show_name, show_path};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+use std::time::Duration;
+
+const MOST_CLIPS: usize = 20_000;
+const COLUMNS: [&str; 4] = ["clip", "period", "rate", "length"];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub line: u64,
+    pub clip: String,
+    pub period: Duration,
+    pub rate: Option<Rate>,
+    pub length: Option<Duration>,
+}
+
+/// Clips, each with the period that is wanted for it.
+pub struct Catalogue {
+    pub(crate) name: String,
+    pub(crate) entries: Vec<Entry>,
+}
+
+/// A line's number, and its fields in the order of [`COLUMNS`].
+type Row = (u64, [String; 4]);
+
+impl Catalogue {
+    /// Reads TOML if the name ends in `.toml` or the text has a `[[table]]`, and otherwise CSV.
+    pub fn read(path: &Path) -> Result<Self> {
+        let is_named_toml = path.extension().is_some_and(|suffix| suffix.eq_ignore_ascii_case("toml"));
+        let entries = crate::text::read(path).and_then(|text| parse(&text, is_named_toml));
+        Ok(Self { name: show_path(path), entries: entries.with_context(|| show_path(path))? })
+    }
+}
+
+pub fn parse(text: &str, is_named_toml: bool) -> Result<Vec<Entry>> {
+    let is_toml = is_named_toml
+        || text.lines().map(str::trim).any(|line| line.starts_with("[[") && line.ends_with("]]"));
+    let rows = if is_toml { toml_rows(text) } else { csv_rows(text) }?;
+    ensure!(!rows.is_empty(), "it lists no clips");
+    ensure!(rows.len() <= MOST_CLIPS, "it lists more than {MOST_CLIPS} clips, which is the limit");
+    let mut seen = HashMap::new();
+    all_rows(rows.into_iter().map(|(line, fields)| {
+        let entry = entry(line, fields).and_then(|entry| match seen.insert(entry.clip.clone(), line) {
+            Some(earlier) => bail!(
+                "{} is listed on line {earlier} too; list each clip once",
+                show_name(entry.clip.as_bytes())
+            ),
+            None => Ok(entry),
+        });
+        (line, entry)
+    }))
+}
+
+/// What all rows give, or else what is wrong with each that is bad.
+pub fn all_rows<T>(rows: impl Iterator<Item = (u64, Result<T>)>) -> Result<Vec<T>> {
+    const MOST_SHOWN: usize = 20;
+    let (mut good, mut bad) = (Vec::new(), Vec::new());
+    for (line, outcome) in rows {
+        match outcome {
+            Ok(item) => good.push(item),
+            Err(error) => bad.push(format!("line {line}: {error:#}")),
+        }
+    }
+    if bad.len() > MOST_SHOWN {
+        bad[MOST_SHOWN] = format!("and {} more bad rows", bad.len() - MOST_SHOWN);
+        bad.truncate(MOST_SHOWN + 1);
+    }
+    if bad.is_empty() { Ok(good) } else { Err(anyhow!(bad.join("\n"))) }
+}
+
+/// As [`parse_duration`], or hours, minutes and seconds as spreadsheets write them.
+fn time(text: &str) -> Result<Duration, UnitError> {
+    let time = match Vec::from_iter(text.split(':'))[..] {
+        [hours, minutes, seconds] => parse_duration(&format!("{hours}h{minutes}m{seconds}s")).ok(),
+        _ => parse_duration(text).ok(),
+    };
+    time.filter(|time| !time.is_zero())
+        .ok_or_else(|| UnitError::new(text, "a time above zero; write it as 90s, 5m, 1h30m or 1:30:00"))
+}
+
+fn entry(line: u64, [clip, period, rate, length]: [String; 4]) -> Result<Entry> {
+    ensure!(!clip.is_empty() && clip.len() <= 4096, "the clip needs a name, of at most 4096 bytes");
+    let given = |text: &str| !text.is_empty();
+    let rate = given(&rate).then(|| rate.parse::<Rate>()).transpose().context("rate")?;
+    ensure!(
+        rate.is_none_or(|rate| rate.bits_per_second() >= 1000),
+        "the rate is below 1 kb/s; a bare number counts bits, so write 16M for megabits"
+    );
+    Ok(Entry {
+        line,
+        clip,
+        period: time(&period).context("period")?,
+        rate,
+        length: given(&length).then(|| time(&length)).transpose().context("length")?,
+    })
+}
+
+fn column(heading: &str) -> Option<usize> {
+    COLUMNS.iter().position(|name| heading.trim().eq_ignore_ascii_case(name))
+}
+
+/// Rows above the headings, blank rows and columns of other names are passed over.
+fn csv_rows(text: &str) -> Result<Vec<Row>> {
+    /// Room for a title and a few notes.
+    const HEADINGS_WITHIN: usize = 50;
+    let records = |delimiter| {
+        let mut reader = csv::ReaderBuilder::new();
+        reader
+            .delimiter(delimiter)
+            .has_headers(false)
+            .flexible(true)
+            .trim(csv::Trim::All)
+            .from_reader(text.as_bytes())
+            .into_records()
+            .flatten()
+    };
+    let is_headings = |record: &csv::StringRecord| {
+        [0, 1].iter().all(|wanted| record.iter().any(|heading| column(heading) == Some(*wanted)))
+    };
+    let found = b",;\t|".iter().find_map(|delimiter| {
+        Some((*delimiter, records(*delimiter).take(HEADINGS_WITHIN).position(|record| is_headings(&record))?))
+    });
+    let (delimiter, above) =
+        found.context("it has no row of headings; begin it with clip,period and, if needed, rate,length")?;
+    let mut records = records(delimiter).skip(above);
+    let headings = records.next().unwrap_or_default();
+    let places = [0, 1, 2, 3].map(|wanted| {
+        Vec::from_iter((0..headings.len()).filter(|place| column(&headings[*place]) == Some(wanted)))
+    });
+    if let Some(twice) = places.iter().position(|places| places.len() > 1) {
+        bail!("two columns are headed {}; keep one", COLUMNS[twice]);
+    }
+    let filled = records.filter(|record| record.iter().any(|field| !field.is_empty())).take(MOST_CLIPS + 1);
+    let mut lines = Lines::new(text);
+    all_rows(filled.map(|record| {
+        // The reader takes a record to begin where the last one ended, before any blank lines.
+        let start = record.position().map_or(0, |position| position.byte() as usize);
+        let line = lines.at(text.len() - text[start..].trim_start_matches('\n').len());
+        let fields = places
+            .each_ref()
+            .map(|place| place.first().and_then(|place| record.get(*place)).unwrap_or_default().to_owned());
+        let is_overlong = record.iter().skip(headings.len()).any(|field| !field.is_empty());
+        (
+            line,
+            if is_overlong {
+                Err(anyhow!(
+                    "it has more fields than there are headings; put quotes around a field with a {:?} in it",
+                    delimiter as char
+                ))
+            } else {
+                Ok((line, fields))
+            },
+        )
+    }))
+}
+
+/// Finds the lines of offsets that only grow.
+struct Lines<'a> {
+    text: &'a [u8],
+    counted: usize,
+    line: u64,
+}
+
+impl<'a> Lines<'a> {
+    fn new(text: &'a str) -> Self {
+        Self { text: text.as_bytes(), counted: 0, line: 1 }
+    }
+
+    fn at(&mut self, offset: usize) -> u64 {
+        let passed = self.text.get(self.counted..offset).unwrap_or_default();
+        self.line += passed.iter().filter(|byte| **byte == b'\n').count() as u64;
+        self.counted += passed.len();
+        self.line
+    }
+}
+
+/// An array of tables, whatever it is called. In each, `name` or `path` may stand for `clip`.
+fn toml_rows(text: &str) -> Result<Vec<Row>> {
+    let arrays: BTreeMap<String, Vec<toml::Spanned<toml::Table>>> =
+        toml::from_str(text).map_err(|error| {
+            let line = Lines::new(text).at(error.span().map_or(0, |span| span.start));
+            anyhow!(
+                "line {line}: {}; a catalogue is [[clip]] tables, each with a name and a period",
+                show_name(error.message().as_bytes())
+            )
+        })?;
+    let mut tables = Vec::from_iter(arrays.into_values().flatten());
+    tables.sort_by_key(|table| table.span().start);
+    let mut lines = Lines::new(text);
+    all_rows(tables.into_iter().map(|table| {
+        let (line, mut fields) = (lines.at(table.span().start), <[String; 4]>::default());
+        let filled = table.into_inner().into_iter().try_for_each(|(key, value)| {
+            let is_name = ["name", "path"].iter().any(|name| key.eq_ignore_ascii_case(name));
+            let place = column(&key)
+                .or(is_name.then_some(0))
+                .with_context(|| format!("{key:?} is none of name, period, rate and length"))?;
+            ensure!(fields[place].is_empty(), "the {} is given twice", COLUMNS[place]);
+            fields[place] = value.as_str().map_or(value.to_string(), |text| text.trim().into());
+            Ok(())
+        });
+        (line, filled.map(|()| (line, fields)))
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn clips(text: &str) -> Vec<Entry> {
+        parse(text, false).unwrap().into_iter().map(|entry| Entry { line: 0, ..entry }).collect()
+    }
+
+    #[test]
+    fn a_spreadsheets_file_and_toml_read_like_a_clean_one() {
+        let clean = clips("clip,period,rate,length\n\"a, b.mkv\",5m,2M,90m\nc.ts,1h,,\n");
+        assert_eq!(
+            (&clean[0].clip[..], clean[0].length, clean[1].rate),
+            ("a, b.mkv", Some(Duration::from_secs(5400)), None)
+        );
+        assert_eq!(
+            clips(
+                "Autumn;;\n\nNote; LENGTH ;Clip;Period;Rate\n;;;;\nx;1:30:00;a, b.mkv;0:05:00;2 Mb/s\n;;c.ts;60 min\n\n"
+            ),
+            clean
+        );
+        assert_eq!(
+            clips(
+                "[[clip]]\nname='a, b.mkv'\nperiod='5m'\nrate=2000000\nlength='90m'\n[[clip]]\nClip='c.ts'\nperiod='1h'"
+            ),
+            clean
+        );
+    }
+
+    #[test]
+    fn each_bad_row_is_named_by_its_line() {
+        let error = |text| format!("{:#}", parse(text, false).unwrap_err());
+        let bad = error("clip,period,rate\na,5m\n\n\nb,5\nc,5:00\nd,1m,1,5M\n");
+        assert!(bad.starts_with("line 7: it has more fields"), "{bad}");
+        let bad = error("clip,period,rate\na,5m\n\n\nb,5\nc,5:00\nd,1m,16\na,1m");
+        assert_eq!(
+            Vec::from_iter(bad.lines().map(|line| &line[..15])),
+            ["line 5: period:", "line 6: period:", "line 7: the rat", "line 8: a is li"]
+        );
+        assert!(
+            error("[[clip]]\nname='a'\nperiod='1m'\n\n[[clip]]\nname='b'\nperoid='1m'")
+                .starts_with("line 5: \"peroid\"")
+        );
+        assert!(error("a,5m").contains("no row of headings") && error("clip,period\n").contains("no clips"));
+    }
+}

@@ -1,0 +1,383 @@
+//! Periodic clips. Their phases run by the clock, and one read a round feeds them all.
+//!
+//! Rounds are counted from the Unix epoch, so a timetable means the same after a remount. A clip's disk
+//! time and buffer are booked whether or not anyone watches, but only phases with viewers are read.
+
+use super::queue::Terms;
+use super::rider::{Host, Rider, Stage};
+use super::timetable::{Slot, best_start, peak};
+use super::{
+    BURST, Demand, Fetch, Grid, HEAD_START, Owner, Refusal, Scheduler, Seconds, Start, StreamId, Track,
+};
+use crate::disk::{DiskId, DiskSet};
+use crate::units::MIB;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+/// The one booking of all periodic clips. It is older than any stream, so it is demoted last.
+pub(super) const STANDING: StreamId = StreamId(0);
+
+/// A periodic clip, as far as the scheduler cares.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Showing {
+    pub grid: Grid,
+    pub disks: DiskSet,
+    /// Rounds from one read of a disk to the next.
+    pub rotation: u64,
+    /// Bytes in one such read.
+    pub visit: u64,
+    pub start: u64,
+    pub forest: u32,
+}
+
+pub(super) struct Carousel<T> {
+    showing: Showing,
+    /// It reads the clip as stored. It is there only while someone watches.
+    pub track: Option<T>,
+    /// Rounds for which a column is kept after its own.
+    behind: u64,
+    /// The phases with viewers, by the round in which they began, each with the first element fetched for it.
+    phases: BTreeMap<u64, u64>,
+}
+
+pub(super) struct Carousels<T> {
+    pub all: BTreeMap<u64, Carousel<T>>,
+    /// The number of the round that begins at time zero.
+    first_round: u64,
+    /// The columns of all earlier rounds have been asked for.
+    issued: u64,
+}
+
+impl<T> Default for Carousels<T> {
+    fn default() -> Self {
+        // Late enough for any phase to have begun before it.
+        Self { all: BTreeMap::new(), first_round: 1 << 30, issued: 0 }
+    }
+}
+
+impl<T: Track> Scheduler<T> {
+    pub fn set_first_round(&mut self, round: u64) {
+        self.carousels.first_round = round;
+    }
+
+    fn round_at(&self, time: Seconds) -> u64 {
+        self.carousels.first_round + (time / self.policy.round) as u64
+    }
+
+    fn time_of(&self, round: u64) -> Seconds {
+        (round as f64 - self.carousels.first_round as f64) * self.policy.round
+    }
+
+    fn rounds_in(&self, time: Seconds) -> u64 {
+        (time / self.policy.round).ceil() as u64
+    }
+
+    /// A column is due this many rounds before it plays.
+    fn lead_rounds(&self) -> u64 {
+        self.rounds_in(HEAD_START + self.policy.guard)
+    }
+
+    /// The columns asked for at any time, counted from the one that plays. Each has two rounds to be read
+    /// in, so that other work fits between them, and longer than the caller's clock takes to tick.
+    fn rounds_ahead(&self) -> u64 {
+        1 + self.lead_rounds() + self.rounds_in(0.3).max(2)
+    }
+
+    /// The end of the round in which the next column that has not been asked for is due.
+    pub(super) fn next_column_deadline(&self, now: Seconds) -> Seconds {
+        self.time_of(self.round_at(now) + self.rounds_ahead() - self.lead_rounds())
+    }
+
+    /// A viewer who reads a mebibyte at a time falls that far behind, if there is memory to allow it.
+    fn rounds_behind(&self, grid: &Grid, generous: bool) -> u64 {
+        if generous { self.rounds_in(2.0 * BURST) + MIB.div_ceil(grid.element) } else { self.rounds_in(1.0) }
+    }
+
+    /// The least buffer that a periodic clip takes.
+    pub fn memory_for(&self, grid: &Grid, generous: bool) -> u64 {
+        let columns = self.rounds_behind(grid, generous) + self.rounds_ahead() + grid.beat - 1;
+        columns.min(grid.columns()) * grid.column_len()
+    }
+
+    fn slot(&self, showing: &Showing) -> Slot {
+        let cost =
+            showing.disks.iter().map(|disk| self.queues[&disk].model.cost(showing.visit)).fold(0.0, f64::max);
+        Slot {
+            rounds: showing.grid.rounds,
+            columns: showing.grid.columns(),
+            start: showing.start,
+            forest: showing.forest,
+            cost,
+        }
+    }
+
+    fn showings<'a>(
+        &'a self,
+        changes: &'a BTreeMap<u64, Option<Showing>>,
+    ) -> impl Iterator<Item = &'a Showing> {
+        let kept = self.carousels.all.iter().filter(|(clip, _)| !changes.contains_key(clip));
+        kept.map(|(_, carousel)| &carousel.showing).chain(changes.values().flatten())
+    }
+
+    /// The dearest round of each disk. Clips on different sets of disks are taken to meet at their worst.
+    fn peaks<'a>(&self, showings: impl Iterator<Item = &'a Showing>) -> BTreeMap<DiskId, Seconds> {
+        let (mut classes, mut peaks) = (BTreeMap::<_, Vec<Slot>>::new(), BTreeMap::new());
+        showings.for_each(|showing| {
+            classes.entry((showing.disks.0, showing.rotation)).or_default().push(self.slot(showing))
+        });
+        for ((disks, rotation), slots) in classes {
+            let peak = peak(&slots, rotation);
+            DiskSet(disks).iter().for_each(|disk| *peaks.entry(disk).or_default() += peak);
+        }
+        peaks
+    }
+
+    /// The start that suits `new` best once `changes` are made, and the dearest round that it is then part of.
+    pub fn best_start(&self, new: &Showing, changes: &BTreeMap<u64, Option<Showing>>) -> (u64, Seconds) {
+        let is_alike = |showing: &&Showing| (showing.disks, showing.rotation) == (new.disks, new.rotation);
+        let (alike, others): (Vec<_>, Vec<_>) = self.showings(changes).partition(is_alike);
+        let slots = Vec::from_iter(alike.into_iter().map(|showing| self.slot(showing)));
+        let (start, peak) = best_start(&slots, self.slot(new), new.rotation);
+        let beside = self.peaks(others.into_iter()).into_iter().filter(|(disk, _)| new.disks.contains(*disk));
+        (start, peak + beside.map(|(_, peak)| peak).fold(0.0, f64::max))
+    }
+
+    /// The seconds of each round and the buffer that periodic clips could have, were no stream playing and
+    /// the clips in `leaving` withdrawn.
+    pub fn room_for_showings(&self, leaving: &[u64]) -> (Seconds, u64) {
+        let changes = leaving.iter().map(|clip| (*clip, None)).collect();
+        let peaks = self.peaks(self.showings(&changes));
+        let free =
+            |disk: &DiskId| self.ledger.bookable(*disk) * self.policy.round - peaks.get(disk).unwrap_or(&0.0);
+        let memory: u64 = self.showings(&changes).map(|showing| self.memory_for(&showing.grid, false)).sum();
+        (
+            self.queues.keys().map(free).fold(f64::INFINITY, f64::min),
+            self.policy.memory.saturating_sub(memory),
+        )
+    }
+
+    /// Books, changes and withdraws periodic clips: all of them, or if that does not fit, none.
+    pub fn set_showings(&mut self, changes: &BTreeMap<u64, Option<Showing>>) -> Result<(), Refusal> {
+        let costs = Vec::from_iter(self.peaks(self.showings(changes)));
+        let memory = |generous| {
+            self.showings(changes).map(|showing| self.memory_for(&showing.grid, generous)).sum::<u64>()
+        };
+        let (least, ample) = (memory(false), memory(true));
+        let demand = |memory| Demand {
+            rate: 1.0 / self.policy.round,
+            stride: 1,
+            unit: 1,
+            costs: costs.clone(),
+            ahead: 0,
+            memory,
+        };
+        let (frugal, generous) = (demand(least), demand(ample));
+        let is_generous = ample <= self.policy.memory / 4 && self.ledger.rebook(STANDING, generous).is_ok();
+        if !is_generous && changes.values().all(Option::is_none) {
+            self.ledger.force(STANDING, frugal);
+        } else if !is_generous {
+            self.ledger.rebook(STANDING, frugal)?;
+        }
+        for (&clip, showing) in changes {
+            if self.carousels.all.get(&clip).map(|carousel| &carousel.showing) == showing.as_ref() {
+                continue;
+            }
+            self.riders
+                .retain(|_, rider| !matches!(rider.host, Host::Phase { clip: own, .. } if own == clip));
+            self.carousels.all.remove(&clip).and_then(|old| old.track).inspect(|track| track.keep(&[]));
+            let new = showing.clone().map(|showing| Carousel {
+                showing,
+                track: None,
+                behind: 0,
+                phases: BTreeMap::new(),
+            });
+            self.carousels.all.extend(new.map(|carousel| (clip, carousel)));
+        }
+        let behind = Vec::from_iter(
+            self.carousels
+                .all
+                .values()
+                .map(|carousel| self.rounds_behind(&carousel.showing.grid, is_generous)),
+        );
+        self.carousels.all.values_mut().zip(behind).for_each(|(carousel, behind)| carousel.behind = behind);
+        Ok(())
+    }
+
+    pub fn periodic_clips(&self) -> impl Iterator<Item = u64> {
+        self.carousels.all.keys().copied()
+    }
+
+    pub fn showing(&self, clip: u64) -> Option<&Showing> {
+        Some(&self.carousels.all.get(&clip)?.showing)
+    }
+
+    /// The first round of the next phase to come by `offset`. One that is there now will do.
+    fn next_phase(&self, clip: u64, offset: u64, now: Seconds) -> Option<u64> {
+        let Showing { grid, start, .. } = *self.showing(clip)?;
+        let earliest = self.round_at(now).checked_sub(offset / grid.element)?;
+        Some(earliest + (start + grid.rounds - earliest % grid.rounds) % grid.rounds)
+    }
+
+    /// When a phase next comes by `offset`.
+    pub fn next_start(&self, clip: u64, offset: u64, now: Seconds) -> Option<Seconds> {
+        Some(self.time_of(self.next_phase(clip, offset, now)? + offset / self.showing(clip)?.grid.element))
+    }
+
+    /// Puts a viewer in the next phase to come by `offset`. It costs nothing.
+    pub fn board(
+        &mut self,
+        clip: u64,
+        offset: u64,
+        track: impl FnOnce() -> T,
+        now: Seconds,
+    ) -> Option<StreamId> {
+        self.handle_clock(now);
+        let (began, start) = (self.next_phase(clip, offset, now)?, self.next_start(clip, offset, now)?);
+        let (stream, issued) = (self.next_id(), self.carousels.issued);
+        self.drop_stragglers(clip, self.round_at(now));
+        self.riders.insert(stream, Rider::new(Host::Phase { clip, began }, offset, start));
+        self.carousels.all.get_mut(&clip)?.track.get_or_insert_with(track);
+        self.keep_columns(clip, now);
+
+        // The columns that were asked for before it came left its phase out.
+        let carousel = self.carousels.all.get_mut(&clip)?;
+        let (grid, first) = (carousel.showing.grid, offset / carousel.showing.grid.element);
+        let fetched_from = carousel.phases.entry(began).or_insert(u64::MAX);
+        let missed = first..(*fetched_from).min((issued + grid.beat - 1).saturating_sub(began));
+        *fetched_from = first.min(*fetched_from);
+        let track = carousel.track.as_ref()?;
+        let stored = grid.segments(&(missed.start * grid.element..missed.end * grid.element));
+        for fetch in Vec::from_iter(stored.flat_map(|(_, stored)| track.fetches(stored))) {
+            // Time is booked for the beginning of a phase. Any other place is caught up with on slack.
+            let deadline = (first == 0).then(|| self.policy.round_before(now) + 2.0 * self.policy.round);
+            let terms = Terms {
+                deadline,
+                earned_at: f64::NEG_INFINITY,
+                opening: true,
+                ..Terms::slack(Owner::Periodic(clip))
+            };
+            self.enqueue(Fetch { needed_at: began, ..fetch }, terms);
+        }
+        Some(stream)
+    }
+
+    /// Asks for the columns whose time has come. Call it several times a round.
+    pub fn handle_clock(&mut self, now: Seconds) {
+        let this = self.round_at(now);
+        let due = self.carousels.issued.max(this)..this + self.rounds_ahead();
+        if due.is_empty() {
+            return;
+        }
+        self.carousels.issued = due.end;
+        for clip in Vec::from_iter(
+            self.carousels.all.iter().filter(|(_, carousel)| carousel.track.is_some()).map(|(clip, _)| *clip),
+        ) {
+            self.drop_stragglers(clip, this);
+            self.keep_columns(clip, now);
+            due.clone().for_each(|round| self.issue_column(clip, round));
+        }
+    }
+
+    /// Forgets the viewers whose place has left the buffer, and the phases that have none.
+    fn drop_stragglers(&mut self, clip: u64, this: u64) {
+        let Some(carousel) = self.carousels.all.get_mut(&clip) else { return };
+        let mut watched = BTreeMap::new();
+        self.riders.retain(|_, rider| match rider.host {
+            Host::Phase { clip: own, began } if own == clip => {
+                let stays = began + rider.position / carousel.showing.grid.element + carousel.behind >= this;
+                watched.extend(carousel.phases.get(&began).filter(|_| stays).map(|from| (began, *from)));
+                stays
+            }
+            _ => true,
+        });
+        carousel.phases = watched;
+        carousel.track.take_if(|_| carousel.phases.is_empty()).inspect(|track| track.keep(&[]));
+    }
+
+    fn keep_columns(&self, clip: u64, now: Seconds) {
+        let Some(Carousel { showing: Showing { grid, start, .. }, track: Some(track), behind, .. }) =
+            self.carousels.all.get(&clip)
+        else {
+            return;
+        };
+        let first = (self.round_at(now) - behind - start) % grid.rounds;
+        let end = first + behind + self.rounds_ahead() + grid.beat - 1;
+        track.keep(&[
+            grid.stored(first..end.min(grid.rounds)),
+            grid.stored(0..end.saturating_sub(grid.rounds).min(first)),
+        ]);
+    }
+
+    fn issue_column(&mut self, clip: u64, round: u64) {
+        let Some(Carousel { showing: Showing { grid, start, .. }, track: Some(track), phases, .. }) =
+            self.carousels.all.get(&clip)
+        else {
+            return;
+        };
+        let column = (round - start) % grid.rounds;
+        let width = grid.beat.min(grid.rounds - column);
+        let begun = phases.iter().filter(|(began, from)| {
+            **began <= round && round + width > **began + **from && column.is_multiple_of(grid.beat)
+        });
+        let wanted = begun.flat_map(|(began, _)| {
+            grid.segments(&((round - began) * grid.element..(round + width - began) * grid.element))
+        });
+        let Some(stored) =
+            wanted.map(|(_, stored)| stored).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+        else {
+            return;
+        };
+        let deadline = Some(self.time_of(round - self.lead_rounds()));
+        let terms = Terms { deadline, earned_at: f64::NEG_INFINITY, ..Terms::slack(Owner::Periodic(clip)) };
+        track
+            .fetches(stored)
+            .into_iter()
+            .for_each(|fetch| self.enqueue(Fetch { needed_at: round, ..fetch }, terms));
+    }
+
+    /// A viewer may read what is near its phase. Ahead of that it waits for the clock.
+    pub(super) fn read_in_phase(
+        &mut self,
+        stream: StreamId,
+        clip: u64,
+        began: u64,
+        range: Range<u64>,
+        now: Seconds,
+    ) -> Start {
+        self.handle_clock(now);
+        let (Some(carousel), Some(rider)) = (self.carousels.all.get(&clip), self.riders.get(&stream)) else {
+            return Start::Apart;
+        };
+        let (grid, this) = (carousel.showing.grid, self.round_at(now));
+        let (first, last) = (began + range.start / grid.element, began + (range.end - 1) / grid.element);
+        let is_near = range.start <= rider.position + grid.element || last < self.carousels.issued;
+        if first + carousel.behind < this || !is_near {
+            return rider.elsewhere(&range, grid.len, now);
+        }
+        let is_catching_up =
+            |terms: &Terms| terms.owner == Owner::Periodic(clip) && terms.opening && terms.needed_at == began;
+        let waiting = match rider.stage {
+            Stage::Playing => None,
+            _ if now < rider.since => Some(Some(rider.since)),
+            _ => self.is_queued(is_catching_up).then_some(None),
+        };
+        let asked_for_at =
+            (last >= self.carousels.issued).then(|| Some(self.time_of(last + 1 - self.rounds_ahead())));
+        if let Some(until) = waiting.or(asked_for_at) {
+            return Start::Waiting(until);
+        }
+        self.riders
+            .entry(stream)
+            .and_modify(|rider| (rider.position, rider.stage) = (range.end, Stage::Playing));
+        Start::Playing { report_after: 0 }
+    }
+
+    /// Whether a read that is under way can still bring `offset` to a phase, and whether it is overdue.
+    pub(super) fn outlook_in_phase(&self, clip: u64, began: u64, offset: u64, now: Seconds) -> (bool, bool) {
+        let Some(Showing { grid, .. }) = self.showing(clip) else { return (false, false) };
+        let round = began + offset / grid.element;
+        let is_coming =
+            self.is_queued(|terms| terms.owner == Owner::Periodic(clip) && terms.needed_at <= round);
+        (is_coming, self.time_of(round) - HEAD_START <= now)
+    }
+}
