@@ -51,12 +51,16 @@ impl Table {
     /// Gives each request a slot, and returns its delay in rounds, or `None` once the table is full.
     pub fn place(&mut self, requests: &[usize], mode: Startup) -> Vec<Option<usize>> {
         let mut delays = vec![None; requests.len()];
-        let mut left = Vec::from_iter(0..requests.len());
+        let (mut left, mut level) = (Vec::from_iter(0..requests.len()), 0);
         // Each pass fills the slots that are below a level, and first with the requests that need not wait.
         while let Some(lowest) =
             self.loads.iter().copied().min().filter(|lowest| *lowest < self.capacity && !left.is_empty())
         {
-            let level = if mode == Startup::MinimumDelay { self.capacity } else { lowest + 1 };
+            level = if mode == Startup::MinimumDelay {
+                self.capacity
+            } else {
+                (level.max(lowest) + 1).min(self.capacity)
+            };
             let mut take = |table: &mut Self, request: usize, slot: usize| {
                 table.loads[slot] += 1;
                 delays[request] = Some(table.delay(requests[request], slot));
@@ -67,12 +71,15 @@ impl Table {
                     false
                 }
             });
-            let open = Vec::from_iter((0..self.loads.len()).filter(|slot| self.loads[*slot] < level));
+            let mut open = Vec::from_iter((0..self.loads.len()).filter(|slot| self.loads[*slot] < level));
             if mode != Startup::MinimumDelay && left.len() >= open.len() {
-                for slot in open {
+                while !open.is_empty() {
+                    let pairs =
+                        (0..left.len()).flat_map(|request| (0..open.len()).map(move |slot| (request, slot)));
                     let nearest =
-                        (0..left.len()).min_by_key(|index| self.delay(requests[left[*index]], slot));
-                    let request = left.remove(nearest.expect("there is a request for each open slot"));
+                        pairs.min_by_key(|(request, slot)| self.delay(requests[left[*request]], open[*slot]));
+                    let (request, slot) = nearest.expect("there is a request for each open slot");
+                    let (request, slot) = (left.remove(request), open.remove(slot));
                     let slot = self.within_bound(requests[request], slot, mode);
                     slot.into_iter().for_each(|slot| take(self, request, slot));
                 }

@@ -74,7 +74,7 @@ pub fn best_start(slots: &[Slot], new: Slot, rotation: u64) -> (u64, Seconds) {
             .rev()
             .filter(|slot| slot.columns < slot.rounds && slot.is_in_lane(lane, rotation));
         let ends = others
-            .map(|slot| (slot.start + slot.columns - lane).next_multiple_of(rotation) + lane)
+            .map(|slot| (slot.start + slot.columns).saturating_sub(lane).next_multiple_of(rotation) + lane)
             .take(TRIES);
         for start in Vec::from_iter([lane].into_iter().chain(ends)) {
             slots.last_mut().expect("the new one is there").start = start % new.rounds;

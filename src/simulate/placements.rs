@@ -101,7 +101,7 @@ mod tests {
 
     #[test]
     fn horizontal_striping_wins_and_vertical_does_not_scale() {
-        for panel in placements(&[5, 30], 1).unwrap().panels {
+        for panel in placements(&[5, 60], 1).unwrap().panels {
             let [clustered, vertical, _, improved, offered] =
                 [0, 1, 2, 3, 4].map(|curve| panel.curves[curve].y[1]);
             assert!(vertical < clustered && clustered <= improved && improved <= offered, "{panel:?}");

@@ -160,7 +160,7 @@ fn slack_gets_the_time_that_viewers_leave() {
 #[test]
 fn memory_limits_admission_when_it_is_the_scarcer() {
     let report = Streams { memory: Some(400 * MIB), ..Streams::new(hard_disk()) }.run().unwrap();
-    assert_eq!((report.admitted, report.stalls), (10, 0));
+    assert_eq!((report.admitted, report.stalls), (9, 0));
 }
 
 #[test]

@@ -345,7 +345,8 @@ impl Volume {
         let mut capacities: Vec<u64> = log.standby.iter().map(LogCopy::capacity).collect();
         capacities.sort_unstable_by(|a, b| b.cmp(a));
         let assured = capacities.get(self.redundancy.tolerance()).or(capacities.last()).copied().unwrap_or(0);
-        self.journal.room.store(assured.saturating_sub(log.len), SeqCst);
+        // A checkpoint has no more records than the log, but its padding can add an eighth to them.
+        self.journal.room.store((assured - assured / 6).saturating_sub(log.len), SeqCst);
     }
 
     /// Changes the size of a log area. It grows only by room that the host has set aside too.

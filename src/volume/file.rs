@@ -122,14 +122,7 @@ impl Volume {
             false => None,
         };
         // A probed rate belongs to the old content, so it is no reason to reserve for writing.
-        let is_matrix = || {
-            self.catalog
-                .read()
-                .inode(ino)
-                .and_then(|inode| inode.map())
-                .is_some_and(|map| map.read().matrix.is_some())
-        };
-        let records = mode.truncate || mode.write && (stated.is_some() || is_matrix());
+        let records = mode.truncate || mode.write && (stated.is_some() || self.is_matrix(ino));
         let plays = mode.read && !mode.bulk && !records;
         let rate = if plays { self.playing_rate(ino, caller)? } else { None };
         let mut handle = self.attach_handle(ino)?;

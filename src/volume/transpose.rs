@@ -74,14 +74,23 @@ impl Volume {
         Ok(())
     }
 
+    pub(super) fn is_matrix(&self, ino: Ino) -> bool {
+        self.catalog
+            .read()
+            .inode(ino)
+            .and_then(|inode| inode.map())
+            .is_some_and(|map| map.read().matrix.is_some())
+    }
+
     /// Only a file in its own order can be changed, so this comes first.
     pub(super) fn flatten(self: &Arc<Self>, ino: Ino, caller: &Caller) -> Result<()> {
-        loop {
+        while self.is_matrix(ino) {
             match self.transpose(ino, None, caller) {
-                Err(Error::Changed) => {}
-                outcome => return outcome,
+                Ok(()) | Err(Error::Changed) => self.chores.note_written(ino),
+                Err(error) => return Err(error),
             }
         }
+        Ok(())
     }
 
     /// Long work goes on until the volume closes or its caller is killed.

@@ -145,6 +145,7 @@ impl Volume {
         match len {
             _ if !is_matrix => {}
             0 => catalog.record(Record::Matrix { ino, matrix: None }),
+            _ if len == old => return Ok(()),
             _ => return Err(Error::Changed),
         }
         if len <= old && len < LARGEST_FILE {

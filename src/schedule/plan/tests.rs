@@ -75,7 +75,7 @@ fn nodes_are_split_to_take_periods_that_do_not_divide() {
 }
 
 #[test]
-fn the_candidate_that_loses_least_is_taken() {
+fn room_is_left_for_the_periods_still_to_come() {
     // The second 8 must go beside the first, not on the edge that the 4 will need.
     assert_eq!(in_one_tree(&[2, 8, 8, 4]), 4);
 }

@@ -6,6 +6,7 @@
 
 use super::Task;
 use num_integer::gcd;
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 /// The loss of a choice is counted over this many of the most valuable tasks that are left.
@@ -115,10 +116,16 @@ impl Child {
             done
         };
         let divisor = gcd(node.weight, turns);
-        divisor == node.weight && node.edges.iter().any(|(edge, child)| step(*edge, Some(child)))
-            || (0..divisor)
-                .find(|free| node.edges.keys().all(|edge| edge % divisor != *free))
-                .is_some_and(|free| step(free, None))
+        if divisor == node.weight && node.edges.iter().any(|(edge, child)| step(*edge, Some(child))) {
+            return true;
+        }
+        // The edge that has most in common with one in use leaves the most for shorter periods.
+        let used = node.edges.keys().next().map_or(0, |edge| edge % divisor);
+        let free = (0..divisor)
+            .filter(|free| node.edges.keys().all(|edge| edge % divisor != *free))
+            .take(MOST_CANDIDATES);
+        free.min_by_key(|free| Reverse(gcd(free.abs_diff(used), divisor)))
+            .is_some_and(|free| step(free, None))
     }
 }
 
@@ -197,7 +204,7 @@ pub fn build(tasks: &[Task], left: &mut Vec<usize>, rotation: u64) -> (Vec<(usiz
             });
         }
         // An empty lane is the root's own candidate, the highest of all.
-        candidates.sort_by_key(|(number, path)| (*number == used, std::cmp::Reverse(path.len())));
+        candidates.sort_by_key(|(number, path)| (*number == used, Reverse(path.len())));
         candidates.truncate(MOST_CANDIDATES);
         let mut at_risk = Vec::new();
         if candidates.len() > 1 && used + 1 >= lanes.len() {
