@@ -1,7 +1,7 @@
 //! Block-aligned memory for direct I/O.
 //!
 //! Invariant: every [`Buffer`] is the only owner of its bytes. Large buffers are slabs cut from
-//! mappings that live as long as the pool; small ones come from the heap. The pool sets no limit:
+//! mappings that live as long as the pool; smaller ones are mappings of their own, or come from the heap. The pool sets no limit:
 //! admission and the slack budget do.
 
 use super::BLOCK;
@@ -17,6 +17,8 @@ pub const SLAB: usize = 1 << 20;
 const SLABS_PER_ARENA: usize = 32;
 /// Below this, a slab would be mostly waste.
 const SMALLEST_POOLED: usize = SLAB / 2 + 1;
+/// The heap would keep several times what is in use of buffers this large, and so pass the budget.
+const SMALLEST_MAPPED: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Pool {
@@ -51,7 +53,7 @@ impl Pool {
         Buffer {
             address: NonNull::new(address).expect("a mapping is never at null"),
             len,
-            slab: Some((self.clone(), slab)),
+            origin: Origin::Slab(self.clone(), slab),
         }
     }
 
@@ -95,7 +97,13 @@ impl State {
 pub struct Buffer {
     address: NonNull<u8>,
     len: usize,
-    slab: Option<(Arc<Pool>, usize)>,
+    origin: Origin,
+}
+
+enum Origin {
+    Slab(Arc<Pool>, usize),
+    Mapping(#[expect(dead_code, reason = "unmapped when the buffer goes")] MmapRaw),
+    Heap,
 }
 
 // SAFETY: a buffer owns its bytes, like a `Box<[u8]>`.
@@ -108,12 +116,22 @@ fn layout(len: usize) -> Layout {
 }
 
 impl Buffer {
-    /// A buffer from the heap. `len` is a positive multiple of [`BLOCK`].
+    /// A buffer from outside the pool. `len` is a positive multiple of [`BLOCK`].
     pub fn zeroed(len: usize) -> Self {
         assert!(len > 0 && (len as u64).is_multiple_of(BLOCK), "a buffer of {len} bytes");
+        if len >= SMALLEST_MAPPED
+            && let Ok(mapping) = MmapOptions::new().len(len).populate().map_anon().map(MmapRaw::from)
+            && let Some(address) = NonNull::new(mapping.as_mut_ptr())
+        {
+            return Self { address, len, origin: Origin::Mapping(mapping) };
+        }
         // SAFETY: the layout's size is not zero.
         let address = NonNull::new(unsafe { alloc::alloc_zeroed(layout(len)) });
-        Self { address: address.unwrap_or_else(|| alloc::handle_alloc_error(layout(len))), len, slab: None }
+        Self {
+            address: address.unwrap_or_else(|| alloc::handle_alloc_error(layout(len))),
+            len,
+            origin: Origin::Heap,
+        }
     }
 
     /// A copy of `bytes`, padded with zeros to whole blocks.
@@ -128,7 +146,7 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        // SAFETY: the bytes are initialised (both sources start as zeros), ours, and live until we drop.
+        // SAFETY: the bytes are initialised (all sources start as zeros), ours, and live until we drop.
         unsafe { std::slice::from_raw_parts(self.address.as_ptr(), self.len) }
     }
 }
@@ -142,10 +160,11 @@ impl DerefMut for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        match &self.slab {
-            Some((pool, slab)) => pool.state.lock().warm.push(*slab),
+        match &self.origin {
+            Origin::Slab(pool, slab) => pool.state.lock().warm.push(*slab),
+            Origin::Mapping(_) => {}
             // SAFETY: `zeroed` allocated this address with this layout.
-            None => unsafe { alloc::dealloc(self.address.as_ptr(), layout(self.len)) },
+            Origin::Heap => unsafe { alloc::dealloc(self.address.as_ptr(), layout(self.len)) },
         }
     }
 }

@@ -59,6 +59,14 @@ impl Code {
             }
             return;
         }
+        if checks == 1 {
+            // A single check is the XOR of the data, so any one element is the XOR of the others.
+            let mut sum = known[0].1.to_vec();
+            known[1..]
+                .iter()
+                .for_each(|(_, shard)| sum.iter_mut().zip(*shard).for_each(|(sum, byte)| *sum ^= byte));
+            return wanted.iter().for_each(|role| deliver(*role, given(*role).unwrap_or(&sum)));
+        }
         let mut decoder = None;
         let restored = (0..data).any(|role| given(role).is_none()).then(|| {
             let decoder = decoder.insert(

@@ -55,8 +55,8 @@ impl Geometry {
         layout: Layout,
         round: Option<Duration>,
     ) -> Result<Self> {
-        /// Above this on average, a stream's buffer is not worth the few viewers that a larger element adds.
-        const BUFFER_GOAL: u64 = 40 * MIB;
+        /// Above this, of which a stream uses about 40 MiB, its buffer is not worth the few viewers that a larger element adds.
+        const BUFFER_GOAL: u64 = 44 * MIB;
         let most = |figure: fn(&DiskModel) -> f64| models.iter().map(figure).fold(0.0, f64::max);
         // The sweep's seeks take 5% of a round. A longer one carries a few more streams, and delays their starts.
         let sweep = most(DiskModel::sweep);
@@ -75,7 +75,7 @@ impl Geometry {
             let shape = Shape::full(redundancy, layout, models.len(), element)
                 .with_context(|| too_few(redundancy, models.len()))?;
             let geometry = Self { element, round, shape };
-            if element <= 4 * MIB || geometry.carries(models, 0).1 - element / 2 <= BUFFER_GOAL {
+            if element <= 4 * MIB || geometry.carries(models, 0).1 <= BUFFER_GOAL {
                 return Ok(geometry);
             }
             element -= MIB;

@@ -1,1 +1,27 @@
-//! Stored images.
+//! A volume of each format version, as its release wrote it. These files are never made again.
+
+use crate::site::Site;
+
+const PATTERN: &str = "(yes 0123456789abcdefghijklmnopqrstuvwxyz! || true)";
+
+#[test]
+fn version_1_opens_whole_also_from_its_parity_and_takes_changes() {
+    let site = Site::empty();
+    site.put("volume.tar.xz", include_bytes!("formats/1.tar.xz"));
+    site.sh("tar xf volume.tar.xz; reelfs check d?.img");
+    for disks in ["-o ro,degraded d0.img d2.img d4.img", "d?.img"] {
+        site.sh(&format!("reelfs mount {disks} m"));
+        site.sh(&format!("{PATTERN} | head -c 3500000 | cmp - m/symlink; {PATTERN} | head -c 1300001 | cmp - m/.reelfs/bulk/matrix"));
+        let small = site.sh("TZ=UTC stat -c '%a %u %g %h %y' m/small; cat m/folder/link; getfattr --only-values -n user.note m/small");
+        assert_eq!(small, "4751 12 34 2 2001-02-03 04:05:06.789000000 +0000\nsmall\nkept");
+        assert_eq!(
+            site.sh("stat -c %t:%T m/null; stat -c '%s %b' m/sparse; tail -c 4 m/sparse"),
+            "1:3\n5242884 2056\nend"
+        );
+        assert_eq!(site.json("reelfs info --json m/sound.wav")["duration_seconds"], 2.0);
+        let periodic = &site.status().periodic[0];
+        assert!(periodic.period_seconds == 3.0 && periodic.next_start.is_some());
+        site.sh("reelfs unmount m");
+    }
+    site.sh("reelfs mount d?.img m; echo more >>m/matrix; rm m/folder/rows; reelfs unmount m; reelfs check d?.img");
+}

@@ -56,10 +56,13 @@ pub fn experiment(experiment: &Experiment, path: &Path) -> Result<()> {
                 .x_label_formatter(&plain)
                 .y_label_formatter(&plain);
             mesh.label_style((FONT, 14)).max_light_lines(0).bold_line_style(BLACK.mix(0.08)).draw()?;
-            for (curve, colour) in panel.curves.iter().zip(COLOURS) {
+            // Each curve is thinner than the last, so that those which coincide all show.
+            for ((curve, colour), width) in
+                panel.curves.iter().zip(COLOURS).zip((0..panel.curves.len() as u32).rev())
+            {
                 let line = LineSeries::new(
                     panel.x.iter().copied().zip(curve.y.iter().copied()),
-                    colour.stroke_width(2),
+                    colour.stroke_width(1 + width * 3 / 2),
                 );
                 chart
                     .draw_series(line)?
