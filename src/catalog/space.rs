@@ -120,7 +120,7 @@ impl Space {
 
     /// File bytes that the disks would hold if they were empty.
     pub fn capacity(&self) -> u64 {
-        self.holds(self.open.iter().map(|disk| self.sizes[&disk]))
+        self.holds(self.open.iter().map(|disk| self.sizes[&disk]), self.element)
     }
 
     /// File bytes that can still be stored, once the `releasing` rows are free.
@@ -130,13 +130,18 @@ impl Space {
         for (disk, range) in releasing.iter().flat_map(|(run, rows)| run.footprint(rows.clone())) {
             free.entry(disk).and_modify(|free| *free += span(&range));
         }
-        self.holds(free.into_values())
+        self.holds(free.into_values(), self.element)
     }
 
-    /// File bytes that fit in this much room on each disk, with their protection and seals.
-    fn holds(&self, room: impl Iterator<Item = u64>) -> u64 {
-        // The last element's worth of each disk is left for rows that must be cut narrow or short.
-        let mut room: Vec<u128> = room.map(|room| room.saturating_sub(self.element).into()).collect();
+    /// As [`Self::available`], but with the last element's worth of each disk, which that leaves for rows
+    /// that must be cut narrow or short.
+    pub fn to_the_brim(&self) -> u64 {
+        self.holds(self.open.iter().map(|disk| self.free_on(disk)), 0)
+    }
+
+    /// File bytes that fit in this much room on each disk, less `spare`, with their protection and seals.
+    fn holds(&self, room: impl Iterator<Item = u64>, spare: u64) -> u64 {
+        let mut room: Vec<u128> = room.map(|room| room.saturating_sub(spare).into()).collect();
         room.sort_unstable();
         let tolerance = self.redundancy.tolerance();
         // No row can hold more data than its members other than the largest have room for.

@@ -31,6 +31,8 @@ impl Power {
 pub struct Faults {
     pub dead: bool,
     pub hung: bool,
+    /// All reads fail, for now.
+    pub link_down: bool,
     /// Writes to blocks that were never written or provisioned fail, as in a sparse image on a full host.
     pub host_full: bool,
     /// Writes are acknowledged and dropped.
@@ -142,7 +144,7 @@ impl Disk for ModelDisk {
     fn read(&self, position: u64, into: &mut [&mut [u8]]) -> io::Result<()> {
         let range = position..position + into.iter().map(|buffer| buffer.len() as u64).sum::<u64>();
         let mut state = self.enter(&range, false)?;
-        if touches(&range, &state.faults.unreadable) {
+        if state.faults.link_down || touches(&range, &state.faults.unreadable) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
         state.read += range.end - range.start;

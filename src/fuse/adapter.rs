@@ -160,7 +160,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
-        Node::from(node).ino().into_iter().for_each(|ino| self.volume.forget(ino, holds));
+        Node::from(node).writable().into_iter().for_each(|ino| self.volume.forget(ino, holds));
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

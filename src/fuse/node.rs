@@ -87,7 +87,15 @@ impl Node {
             (Self::Hidden, BULK_NAME) => Self::Bulk(Ino::ROOT),
             (Self::Hidden, b"..") => Self::Main(Ino::ROOT),
             (Self::Hidden, _) => return Err(NameError::NotFound.into()),
-            _ => return volume.lookup(self.ino()?, name).map(|stat| (self.beside(stat.ino), stat)),
+            (Self::Main(folder), _) => {
+                return volume.lookup(folder, name).map(|stat| (Self::Main(stat.ino), stat));
+            }
+            // The kernel is not told when a name leaves this tree, so its references must keep nothing alive.
+            (Self::Bulk(folder), _) => {
+                let stat = volume.lookup(folder, name)?;
+                volume.forget(stat.ino, 1);
+                return Ok((Self::Bulk(stat.ino), stat));
+            }
         };
         Ok((fixed, fixed.stat(volume)?))
     }

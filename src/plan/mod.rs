@@ -85,10 +85,15 @@ pub(crate) fn choose(
         candidates.iter().zip(&places).zip(improved)
     {
         let (clip, period) = (show_name(entry.clip.as_bytes()), round * task.rounds as u32);
+        if period != entry.period {
+            let [wanted, step, given] =
+                [entry.period, round * array.rotation as u32, period].map(humantime::format_duration);
+            plan.notices.push(format!("{clip}: its period of {wanted} is adjusted to {given}, a multiple of the {step} that one turn of the disks takes"));
+        }
         let Some(place) = place else {
             let reason = match () {
                 _ if task.size > 1.0 => format!(
-                    "its {phases} phases need {:.0}% of a disk's round; give it a longer period",
+                    "its {phases} phases need {:.0}% of what is free in a disk's round; give it a longer period",
                     task.size * 100.0
                 ),
                 _ if before_memory.is_some() => {
@@ -102,11 +107,6 @@ pub(crate) fn choose(
             plan.left_out.push(LeftOut { clip, reason });
             continue;
         };
-        if period != entry.period {
-            let [wanted, step, given] =
-                [entry.period, round * array.rotation as u32, period].map(humantime::format_duration);
-            plan.notices.push(format!("{clip}: its period of {wanted} is adjusted to {given}, a multiple of the {step} that one turn of the disks takes"));
-        }
         plan.scheduled.push(Scheduled {
             clip,
             rate: *rate,

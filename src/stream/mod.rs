@@ -101,6 +101,10 @@ impl Engine {
         self.settings.slack_memory
     }
 
+    pub fn waits_when_full(&self) -> bool {
+        self.settings.manners.when_full == WhenFull::Wait
+    }
+
     /// Puts a disk in a place. One that is not `trusted` takes writes but serves no reads.
     pub fn attach(self: &Arc<Self>, id: DiskId, disk: Arc<dyn Disk>, model: DiskModel, trusted: bool) {
         let slot = &self.slots[id.index()];

@@ -160,13 +160,15 @@ impl Engine {
                 }
                 Work::Task(Task { effect, action }) => {
                     let (mut error, deliver) = action(disk);
-                    if effect == Effect::Writes && error.is_none() && write_through && fetch.bytes > 0 {
-                        error = disk.flush().err();
+                    // A failed flush is reported only once, whatever its cause, and may have lost any earlier write.
+                    let mut is_flush = fetch.bytes == 0;
+                    if effect == Effect::Writes && error.is_none() && write_through && !is_flush {
+                        (error, is_flush) = (disk.flush().err(), true);
                     }
                     match (effect, error) {
                         _ if !is_current() => {}
                         (Effect::Reads, error) => self.note_read(id, error.as_ref()),
-                        (Effect::Writes, Some(error)) if !is_host_full(&error) || fetch.bytes == 0 => {
+                        (Effect::Writes, Some(error)) if !is_host_full(&error) || is_flush => {
                             self.fail(id, &format!("a write failed: {error}"))
                         }
                         (Effect::Writes | Effect::Provisions, _) => {}

@@ -45,6 +45,8 @@ pub struct Chores {
     meters: Mutex<BTreeMap<Task, Meter>>,
     /// Tasks that cannot go on, until the next order or `settle`.
     stuck: Mutex<BTreeMap<Task, Error>>,
+    /// Clips whose period did not fit.
+    pub unbooked: Mutex<BTreeSet<Ino>>,
     pub probing: Mutex<()>,
     pub transposing: Mutex<()>,
     /// Cells found damaged, and rewritten, that the superblocks do not count yet.
@@ -64,6 +66,11 @@ impl Chores {
     pub fn note_wanted(&self, ino: Ino) {
         self.tidying.due.lock().insert(ino, Instant::now());
         self.tidying.bell.ring();
+    }
+
+    /// A standing reservation has ended, so others may fit now.
+    pub fn note_room(&self) {
+        std::mem::take(&mut *self.unbooked.lock()).into_iter().for_each(|ino| self.note_wanted(ino));
     }
 
     /// Call while the superblocks are being changed to ask for other work.

@@ -107,6 +107,8 @@ pub struct Handle {
     pub(super) file: Arc<OpenFile>,
     pub(super) reader: Option<Reader>,
     pub(super) writes: bool,
+    /// The rate of a recording that has yet to get its place.
+    pub(super) awaited: Mutex<Option<Rate>>,
 }
 
 impl Volume {
@@ -134,12 +136,12 @@ impl Volume {
         }
         if mode.write {
             self.begin_writing(&mut handle, recording);
-            self.flatten(ino, caller)?;
         }
         Ok(handle)
     }
 
-    /// Makes a file and opens it. If its folder gives it a rate that does not fit, nothing is made.
+    /// Makes a file and opens it. If its folder gives it a rate that does not fit, nothing is made, or
+    /// under `when_full=wait` its first write waits.
     pub fn create_file(
         self: &Arc<Self>,
         folder: Ino,
@@ -148,10 +150,16 @@ impl Volume {
         caller: &Caller,
     ) -> Result<(Stat, Handle)> {
         let rate = self.stated_rate(&self.catalog.read(), folder).map(|(rate, _)| rate);
-        let recording =
-            self.reserve_for_writing(folder, rate, caller.viewer(rate.is_some()), Some(caller))?;
+        let waits = self.engine.waits_when_full();
+        let recording = self.reserve_for_writing(
+            folder,
+            rate,
+            caller.viewer(rate.is_some()),
+            (!waits).then_some(caller),
+        )?;
         let stat = self.make(folder, name, attrs, None, caller)?;
         let mut handle = self.open_file(stat.ino, OpenMode::BULK, caller)?;
+        *handle.awaited.get_mut() = rate.filter(|_| waits && recording.is_none());
         self.begin_writing(&mut handle, recording);
         Ok((stat, handle))
     }
@@ -253,7 +261,13 @@ impl Volume {
             Arc::new(OpenFile { source, state: state.into(), landed: Condvar::new() })
         });
         file.state.lock().handles += 1;
-        Ok(Handle { volume: self.clone(), file: file.clone(), reader: None, writes: false })
+        Ok(Handle {
+            volume: self.clone(),
+            file: file.clone(),
+            reader: None,
+            writes: false,
+            awaited: Mutex::default(),
+        })
     }
 
     /// Gives up what a file holds only for writing once it is stored, and the file itself once it is closed too.

@@ -3,12 +3,15 @@
 
 use super::{Error, Result, Volume};
 use crate::catalog::Ino;
-use crate::disk::{Buffer, DiskId, DiskSet, is_host_full};
+use crate::catalog::superblock::copy_positions;
+use crate::disk::{BLOCK, Buffer, Disk, DiskId, DiskSet, is_host_full};
 use crate::layout::{CELL, Code, Run, cells, intersect, span};
 use crate::schedule::Owner;
-use crate::stream::{Effect, Element, POLL, Pending, derive};
+use crate::stream::{Effect, Element, Halt, POLL, Pending, derive};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Treatment {
@@ -25,6 +28,8 @@ pub struct Findings {
     pub damaged: Vec<(DiskId, bool)>,
     /// Offsets of the file, in whole cells, that cannot be had.
     pub lost: Vec<Range<u64>>,
+    /// Disks whose read errors left a cell that could not be rebuilt.
+    erring: DiskSet,
 }
 
 type Cells = Vec<Option<Arc<Buffer>>>;
@@ -41,6 +46,39 @@ impl Drop for Pin<'_> {
 
 impl Volume {
     pub(super) fn treat(&self, ino: Ino, run: &Arc<Run>, row: u64, treatment: Treatment) -> Result<Findings> {
+        /// As long as a disk may hang before it is given up.
+        const PATIENCE: Duration = Duration::from_secs(30);
+        let (began, mut answered) = (Instant::now(), false);
+        loop {
+            let findings = self.treat_once(ino, run, row, treatment)?;
+            if findings.erring.is_empty() || !matches!(treatment, Treatment::Rebuild(_)) {
+                return Ok(findings);
+            }
+            // A rebuild passes a row only once. So a bad sector counts only if its disk reads elsewhere,
+            // both before and after: otherwise it may be a link that is being reset.
+            let answers = findings.erring.iter().all(|disk| self.answers(disk));
+            match answers {
+                true if answered => return Ok(findings),
+                true => {}
+                false if self.closing.load(SeqCst) => return Err(Halt::Interrupted.into()),
+                false if began.elapsed() > PATIENCE => return Err(Error::Broken),
+                false => std::thread::sleep(POLL),
+            }
+            answered = answers;
+        }
+    }
+
+    /// Whether the disk can read the start of either of its superblocks.
+    fn answers(&self, disk: DiskId) -> bool {
+        let size = self.config.read().member(disk).map(|member| member.size);
+        size.into_iter().flat_map(copy_positions).any(|position| {
+            let read = move |disk: &dyn Disk| disk.read(position, &mut [&mut Buffer::zeroed(BLOCK as usize)]);
+            let place = (disk, position..position + BLOCK);
+            self.engine.wait(self.engine.submit(Owner::Background, place, Effect::Reads, read)).is_ok()
+        })
+    }
+
+    fn treat_once(&self, ino: Ino, run: &Arc<Run>, row: u64, treatment: Treatment) -> Result<Findings> {
         self.journal.reclaim.lock().pinned.push(run.id);
         let _pin = Pin(self, run);
         let Some(map) = self.catalog.read().inode(ino).and_then(|inode| inode.map().cloned()) else {
@@ -65,8 +103,12 @@ impl Volume {
             .iter()
             .map(|element| is_read(element).then(|| self.start_reading(element, 0..element.len())))
             .collect();
-        let mut held: Vec<Cells> =
-            elements.iter().zip(reads).map(|(element, read)| self.finish_reading(element, read)).collect();
+        let mut erring = DiskSet::default();
+        let mut held: Vec<Cells> = elements
+            .iter()
+            .zip(reads)
+            .map(|(element, read)| self.finish_reading(element, read, &mut erring))
+            .collect();
         self.require_unbroken()?;
 
         let mut findings = Findings::default();
@@ -88,6 +130,9 @@ impl Volume {
                     && (is_read(element) || is_target(element));
                 findings.damaged.extend(is_read(element).then_some((element.disk(), writes)));
                 renewed[role].extend(writes.then_some(index));
+                if buffer.is_none() {
+                    findings.erring = erring;
+                }
                 if buffer.is_none() && role < code.data() {
                     let first = run.offset_of(row, role);
                     let offsets = first + cell.start..first + cell.end.min(element.len());
@@ -136,6 +181,7 @@ impl Volume {
             self.require_unbroken()?;
             match self.engine.slack_memory.lease_within(bytes, self.engine.slack_limit()) {
                 Some(lease) => return Ok(lease),
+                None if self.closing.load(SeqCst) => return Err(Halt::Interrupted.into()),
                 None => self.writeback.ask_for_memory(),
             }
             std::thread::sleep(POLL / 10);
@@ -149,15 +195,24 @@ impl Volume {
             .submit(Owner::Background, place, Effect::Reads, move |disk| element.read(disk, &pool, &bytes))
     }
 
-    fn finish_reading(&self, element: &Element, read: Option<Pending<Vec<Option<Buffer>>>>) -> Cells {
+    fn finish_reading(
+        &self,
+        element: &Element,
+        read: Option<Pending<Vec<Option<Buffer>>>>,
+        erring: &mut DiskSet,
+    ) -> Cells {
         let each = cells(&(0..element.len()));
         match read.map(|read| self.engine.wait(read)) {
             None => each.map(|_| None).collect(),
             Some(Ok(buffers)) => buffers.into_iter().map(|buffer| buffer.map(Arc::new)).collect(),
             // One bad sector fails the whole transfer, so the cells are tried one by one.
-            Some(Err(_)) => each
-                .map(|cell| self.engine.wait(self.start_reading(element, cell)).ok()?.pop()?.map(Arc::new))
-                .collect(),
+            Some(Err(_)) => {
+                *erring = erring.with(element.disk());
+                each.map(|cell| {
+                    self.engine.wait(self.start_reading(element, cell)).ok()?.pop()?.map(Arc::new)
+                })
+                .collect()
+            }
         }
     }
 

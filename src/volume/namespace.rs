@@ -54,6 +54,7 @@ impl Volume {
         {
             if catalog.inode(ino).is_some_and(|inode| inode.periodic().is_some()) {
                 self.engine.set_showings(&[(ino.0, None)].into()).expect("a withdrawal always fits");
+                self.chores.note_room();
             }
             catalog.record(Record::Drop { ino });
         }
@@ -178,7 +179,8 @@ impl Volume {
         drop(catalog);
         // Programs replace a file by writing a new one and renaming it, often with no fsync. A crash
         // must leave the old content or the new, so the new is stored before the name moves.
-        if let Some(file) = displaced.and_then(|_| self.find_open(moved)) {
+        let replacing = [displaced.map(|_| moved), displaced.filter(|_| matches!(how, Rename::Exchange))];
+        for file in replacing.into_iter().flatten().filter_map(|ino| self.find_open(ino)) {
             self.store(&file, caller)?;
         }
         let mut catalog = self.catalog.write();

@@ -36,10 +36,15 @@ fn showings(bookings: &Bookings) -> Showings {
 }
 
 /// A period in whole rounds, never longer than was asked for. It is cut to a multiple of the rotation, which
-/// keeps the clip in one lane, if that costs no more than a fiftieth of it.
-fn rounds_in(period: Duration, round: Duration, rotation: u64) -> u64 {
+/// keeps the clip in one lane, if that costs no more than a fiftieth of it, and no further phase.
+fn rounds_in(period: Duration, round: Duration, rotation: u64, elements: u64) -> u64 {
     let rounds = (period.as_nanos() / round.as_nanos()) as u64;
-    if rounds % rotation <= rounds / 50 { rounds - rounds % rotation } else { rounds }
+    let cut = rounds - rounds % rotation;
+    if cut > 0 && rounds - cut <= rounds / 50 && elements.div_ceil(cut) == elements.div_ceil(rounds) {
+        cut
+    } else {
+        rounds
+    }
 }
 
 impl Volume {
@@ -88,7 +93,8 @@ impl Volume {
         let round = self.config.read().round;
         let element =
             (u128::from(wish.rate.bits_per_second()) * round.as_nanos()).div_ceil(8_000_000_000) as u64;
-        let grid = pattern.grid(wish.len, element, rounds_in(wish.period, round, pattern.rotation()));
+        let rounds = rounds_in(wish.period, round, pattern.rotation(), wish.len.div_ceil(element));
+        let grid = pattern.grid(wish.len, element, rounds);
         if grid.is_valid() { Ok(grid) } else { Err(Error::Period) }
     }
 
@@ -148,6 +154,9 @@ impl Volume {
                     "{} starts every {actual:?}, which suits the rounds and the disks",
                     crate::units::show_name(&catalog.path(ino))
                 );
+            }
+            if periodic.is_none() {
+                self.chores.note_room();
             }
             catalog.record(Record::Periodic { ino, periodic });
             self.chores.note_wanted(ino);

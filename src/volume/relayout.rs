@@ -5,7 +5,7 @@ use super::dirty::Dirty;
 use super::{Error, Handle, OpenMode, Result, Volume};
 use crate::catalog::{Catalog, ExtentMap, Ino};
 use crate::layout::{Layout, Run, intersect, span};
-use crate::stream::{Caller, Halt};
+use crate::stream::{Caller, Halt, Lease};
 use crate::units::{KIB, MIB};
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -126,6 +126,7 @@ impl Volume {
                     crate::units::show_name(&catalog.path(ino))
                 );
                 self.book(&mut catalog, &[(ino, None)])?;
+                self.chores.unbooked.lock().insert(ino);
             }
             let matrix = catalog.get(ino)?.periodic().map(|periodic| periodic.matrix.clone());
             drop(catalog);
@@ -154,7 +155,7 @@ impl Volume {
         for range in ranges.iter() {
             let mut offset = range.start;
             while offset < range.end {
-                let row = offset..range.end.min(offset + handle.file.state.lock().row);
+                let (row, _space) = self.next_move(&handle, offset..range.end)?;
                 match self.rewrite_row(&handle, &row) {
                     Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
                     other => other?,
@@ -166,9 +167,30 @@ impl Volume {
         self.store(&handle.file, &caller()).and(outcome)
     }
 
+    /// The first part of `range` to move, and space for it. On a full volume that is one old row, which the
+    /// last of the disks' room can hold, and which gives that room back.
+    fn next_move(&self, handle: &Handle, range: Range<u64>) -> Result<(Range<u64>, Lease)> {
+        let (file, caller) = (&handle.file, Caller::internal());
+        let row = range.start..range.end.min(range.start + file.state.lock().row);
+        match self.promise(self.worst_space(span(&row), 1), &caller) {
+            Err(Error::NoSpace) => {
+                let old = file
+                    .source
+                    .map
+                    .read()
+                    .runs(&row)
+                    .next()
+                    .map(|(part, run)| run.row_range(run.row_at(part.start)));
+                let row = row.start..old.map_or(row.end, |old| old.end.min(row.end));
+                self.chores.note_written(file.source.ino);
+                self.promise_to_the_brim(span(&row) + span(&row) / 64, &caller).map(|space| (row, space))
+            }
+            space => Ok((row, space?)),
+        }
+    }
+
     fn rewrite_row(&self, handle: &Handle, row: &Range<u64>) -> Result<()> {
         let (file, caller) = (&handle.file, Caller::internal());
-        let _space = self.promise(self.worst_space(span(row), 1), &caller)?;
         drop(self.find_memory(file, &caller)?);
         let _memory = self.engine.slack_memory.lease(span(row));
         // Bytes may be moved only if they are still what the same runs held when they were read.

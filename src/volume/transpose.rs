@@ -107,6 +107,8 @@ impl Volume {
         caller: &Caller,
         go_on: &dyn Fn() -> Result<()>,
     ) -> Result<()> {
+        // It may have been booked under a larger `-o memory`.
+        self.require_row_fits(&matrix.grid, &matrix.pattern)?;
         let (grid, rows) = (matrix.grid, matrix.row_count());
         let fitting = self.engine.slack_limit() / 4 / (grid.column_len() * grid.beat);
         let together = GOOD_READ.div_ceil(grid.element * grid.beat).min(fitting).max(1);

@@ -2,14 +2,15 @@
 
 use super::file::{FileState, OpenFile};
 use super::{Error, Handle, Result, Volume};
-use crate::catalog::{Backing, Catalog, LARGEST_FILE, Record, Timestamp};
+use crate::catalog::{Backing, Catalog, Inode, LARGEST_FILE, Record, Timestamp};
 use crate::layout::span;
-use crate::stream::{Caller, POLL};
+use crate::stream::{Caller, Lease, POLL};
 use crate::units::MIB;
 use parking_lot::MutexGuard;
 use rangemap::RangeSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 /// Small files cost a seek each, so this many in flight are a second or two of work for hard disks.
@@ -35,6 +36,7 @@ impl Handle {
         if data.is_empty() {
             return Ok(());
         }
+        self.prepare_change(caller)?;
         let _space = volume.find_space(file, &(offset..end), caller)?;
         let mut state = volume.find_memory(file, caller)?;
         state.dirty.write(&volume.engine.pool, offset, data);
@@ -54,12 +56,29 @@ impl Handle {
             .map(|stretch| stretch.start)
         {
             let row = start..start + state.row;
-            let batch = state.dirty.cut(row);
-            state.dirty_since = state.writing_since;
+            let batch = state.dirty.cut(row.clone());
+            // What is left is new, unless something older lies elsewhere, such as a patched header.
+            if state.dirty.stretches().iter().all(|rest| rest.start == row.end) {
+                state.dirty_since = state.writing_since;
+            }
             volume.launch(file, &mut state, batch, None);
         }
         volume.account(&mut state);
         Ok(())
+    }
+
+    /// What `open` puts off: `touch` must not undo a matrix, and a `create` that waited would hold its folder's lock.
+    fn prepare_change(&self, caller: &Caller) -> Result<()> {
+        let (volume, file, ino) = (&self.volume, &self.file, self.file.source.ino);
+        let awaited = *self.awaited.lock();
+        if awaited.is_some() {
+            let recording = volume.reserve_for_writing(ino, awaited, caller.viewer(true), Some(caller))?;
+            *self.awaited.lock() = None;
+            let mut state = file.state.lock();
+            state.recording = state.recording.take().or(recording);
+        }
+        let is_matrix = file.source.map.read().matrix.is_some();
+        if is_matrix { volume.flatten(ino, caller) } else { Ok(()) }
     }
 
     /// Returns once the file's content and all metadata are durable.
@@ -96,6 +115,7 @@ impl Handle {
             _ if range.end > LARGEST_FILE => return Err(Error::TooLarge),
             _ => {}
         }
+        self.prepare_change(caller)?;
         let holes = |clear: bool| {
             let map = file.source.map.read();
             let kept: RangeSet<u64> = map
@@ -168,6 +188,16 @@ impl Volume {
         self.chores.note_written(file.source.ino);
     }
 
+    /// A file that nobody can reach any more must not wait for the space that it holds itself.
+    pub(super) fn discard_if_orphaned(&self, file: &OpenFile) {
+        let mut catalog = self.catalog.write();
+        let mut state = file.state.lock();
+        let is_nameless = |inode: &Inode| inode.links == 0 && inode.holds.load(Relaxed) == 1;
+        if state.handles == 0 && catalog.inode(file.source.ino).is_some_and(is_nameless) {
+            self.discard(file, &mut state, &mut catalog, 0..LARGEST_FILE);
+        }
+    }
+
     /// Makes `range` a hole in all three layers.
     fn discard(&self, file: &OpenFile, state: &mut FileState, catalog: &mut Catalog, range: Range<u64>) {
         state.dirty.cut(range.clone());
@@ -179,12 +209,7 @@ impl Volume {
     }
 
     /// Holds space for a write until the file's own lease covers it.
-    fn find_space(
-        &self,
-        file: &OpenFile,
-        range: &Range<u64>,
-        caller: &Caller,
-    ) -> Result<crate::stream::Lease> {
+    fn find_space(&self, file: &OpenFile, range: &Range<u64>, caller: &Caller) -> Result<Lease> {
         let set_aside = file
             .source
             .map
@@ -193,19 +218,31 @@ impl Volume {
             .filter(|(_, extent)| extent.backing == Backing::Reserved)
             .map(|(part, _)| span(&part))
             .sum::<u64>();
-        self.promise(if set_aside == span(range) { 0 } else { self.worst_space(span(range), 1) }, caller)
+        let needed = self.worst_space(span(range), 1);
+        if set_aside == span(range) {
+            self.promise_to_the_brim(needed, caller)
+        } else {
+            self.promise(needed, caller)
+        }
     }
 
-    /// Promises `bytes` of space. Before it gives up, it gets back all that is only held in reserve.
-    pub(super) fn promise(&self, bytes: u64, caller: &Caller) -> Result<crate::stream::Lease> {
-        let attempt = || {
-            let limit = self
-                .space
-                .lock()
-                .available(&[])
-                .saturating_sub(self.reserved.load(std::sync::atomic::Ordering::Relaxed));
-            self.promised.lease_within(bytes, if bytes == 0 { u64::MAX } else { limit })
-        };
+    /// Space that neither `fallocate` nor the disks' last elements have a claim on.
+    pub(super) fn unclaimed(&self) -> u64 {
+        self.space.lock().available(&[]).saturating_sub(self.reserved.load(Relaxed))
+    }
+
+    pub(super) fn promise(&self, bytes: u64, caller: &Caller) -> Result<Lease> {
+        self.promise_within(bytes, &|| self.unclaimed(), caller)
+    }
+
+    /// For bytes that had room set aside, or that free as much as they take.
+    pub(super) fn promise_to_the_brim(&self, bytes: u64, caller: &Caller) -> Result<Lease> {
+        self.promise_within(bytes, &|| self.space.lock().to_the_brim(), caller)
+    }
+
+    /// Before it gives up, it gets back all that is only held in reserve.
+    fn promise_within(&self, bytes: u64, limit: &dyn Fn() -> u64, caller: &Caller) -> Result<Lease> {
+        let attempt = || self.promised.lease_within(bytes, if bytes == 0 { u64::MAX } else { limit() });
         self.require_writable()?;
         // Other writers may take what was freed, so once is not always enough.
         for _ in 0..3 {

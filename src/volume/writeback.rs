@@ -119,6 +119,7 @@ impl Volume {
                 ));
                 self.choose_open_disks();
                 if lacks_space {
+                    self.discard_if_orphaned(file);
                     file.state.lock().trouble = Some(Error::NoSpace);
                     file.landed.notify_all();
                     self.journal.bell.ring();

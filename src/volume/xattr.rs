@@ -204,7 +204,13 @@ impl Volume {
             }
             _ => {}
         }
+        let old = catalog.get(ino)?.xattr(name).cloned();
         self.put_xattr(&mut catalog, ino, name, Some(value));
+        if (name == RATE || name == LAYOUT) && catalog.get(ino)?.periodic().is_some() {
+            let wish = self.wish(&catalog, ino, self.period_of(&catalog, ino));
+            self.book(&mut catalog, &[(ino, wish)])
+                .inspect_err(|_| self.put_xattr(&mut catalog, ino, name, old.as_deref()))?;
+        }
         drop(catalog);
         if name == RATE {
             self.reserve_for_open_writer(ino, parse(value), caller);
@@ -217,7 +223,13 @@ impl Volume {
         caller.require_patience()?;
         let files = self.catalog.read().files_below(top, |_, _| true);
         for ino in files {
-            self.find_open(ino).map_or(Ok(()), |file| self.store(&file, caller))?;
+            if let Some(file) = self.find_open(ino) {
+                self.store(&file, caller)?;
+                // `cp -a` sets attributes after the content and before it closes.
+                if ino == top {
+                    file.state.lock().writing_since = None;
+                }
+            }
             self.playing_rate(ino, caller)?;
             caller.excuse_wait();
         }

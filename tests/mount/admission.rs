@@ -227,3 +227,15 @@ fn memory_can_be_what_runs_out() {
     assert!(opened[0].is_ok() && opened[3].is_err());
     assert_eq!(site.status().refusals[0].resource, Resource::Memory);
 }
+
+#[test]
+fn a_recorder_that_waits_for_room_does_not_lock_its_folder() {
+    let site = two_seats("when_full=wait");
+    let viewers = [play(&site, 0), play(&site, 1)];
+    let mut recorder = site.start("bash -c 'echo news >m/recording'");
+    eventually("the file was made", || site.path("m/recording").exists());
+    assert_eq!(site.sh("mkdir m/folder; stat -c %s m/recording"), "0");
+    drop(viewers);
+    assert!(recorder.0.wait().unwrap().success());
+    assert_eq!(site.status().admitted, 3);
+}

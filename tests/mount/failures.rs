@@ -130,7 +130,7 @@ fn a_full_host_filesystem_loses_nothing() {
     site.sh("reelfs mount -o log=log host/d?.img m; cp film m/; reelfs settle m");
     let (mut filler, block, mut accepted) = (site.create("m/filler"), noise(2, MIB), 0);
     assert_eq!(
-        (0..200).find_map(|_| errno(filler.write_all(&block).map(|()| accepted += 1))),
+        (0..400).find_map(|_| errno(filler.write(&block[accepted % MIB..]).map(|len| accepted += len))),
         Some(libc::ENOSPC)
     );
     assert_eq!(errno(filler.sync_all()), Some(libc::ENOSPC));
@@ -140,5 +140,5 @@ fn a_full_host_filesystem_loses_nothing() {
     site.sh("mount -o remount,size=200M host");
     eventually("the accepted bytes were stored", || site.open("m/filler").unwrap().sync_all().is_ok());
     site.sh("reelfs unmount m; reelfs check host/d?.img; reelfs mount host/d?.img m");
-    site.assert_holds("m/filler", &block.repeat(accepted));
+    site.assert_holds("m/filler", &block.repeat(accepted.div_ceil(MIB))[..accepted]);
 }

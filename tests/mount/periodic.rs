@@ -116,3 +116,30 @@ fn a_period_that_does_not_fit_is_refused_with_the_reason() {
     );
     site.fails("getfattr -n user.reelfs.period m/film", 1, "No such attribute");
 }
+
+#[test]
+fn a_period_outlasts_touch_a_copy_and_a_rate_that_does_not_fit() {
+    let site = with_film("");
+    site.sh("touch m/film; getfattr -n user.reelfs.next_start m/film");
+    site.fails("setfattr -n user.reelfs.rate -v 90G m/film", 1, "Device or resource busy");
+    assert_eq!(site.sh("getfattr --only-values -n user.reelfs.rate m/film"), "8M");
+    site.sh(&format!("{PICTURES} m/a.mp4; setfattr -n user.reelfs.period -v 3s m/a.mp4"));
+    site.sh(
+        "cp --preserve=xattr m/a.mp4 m/b.mp4; reelfs settle m; getfattr -n user.reelfs.next_start m/b.mp4",
+    );
+}
+
+#[test]
+fn a_deleted_clip_leaves_its_time_and_space_to_the_next_although_a_scanner_has_seen_it() {
+    let site =
+        Site::with("--size 256M --round 500ms --disk-model rate=5MB/s,seek=1ms,latency=1ms d0.img", "");
+    site.sh("setfattr -n user.reelfs.rate -v 8M m; setfattr -n user.reelfs.period -v 4s m");
+    for name in ["m/first", "m/second"] {
+        site.put(name, &noise(1, 11 * MIB));
+        site.sh("reelfs settle m");
+    }
+    let on_air = || Vec::from_iter(site.status().periodic.into_iter().map(|clip| clip.path));
+    assert_eq!(on_air(), ["/first"]);
+    site.sh("ls -l m/.reelfs/bulk; rm m/first");
+    eventually("the second clip had its period", || on_air() == ["/second"]);
+}

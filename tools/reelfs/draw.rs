@@ -27,6 +27,10 @@ fn save(path: &Path, size: (u32, u32), title: &str, draw: impl FnOnce(&Canvas) -
         draw(&canvas.margin(10, 0, 0, 0).titled(title, (FONT, 22))?)?;
         canvas.present()?;
     }
+    write(path, &svg)
+}
+
+pub fn write(path: &Path, svg: &str) -> Result<()> {
     std::fs::write(path, svg).with_context(|| format!("cannot write {}", reelfs::units::show_path(path)))
 }
 

@@ -153,6 +153,7 @@ impl Disk {
 
 fn plan(args: args::Plan) -> Result<()> {
     let catalogue = Catalogue::read(&args.catalogue)?;
+    args.figure.svg.iter().filter(|_| args.apply).try_for_each(|path| draw::write(path, ""))?;
     let plan = if let Some(mount) = &args.mount {
         Admin::find(mount)?.plan(&catalogue, args.layout, args.apply)?
     } else {

@@ -1,12 +1,12 @@
 //! Adding, replacing and removing the disks of a mounted volume.
 
-use super::bench::{Shelf, noise, seeds};
+use super::bench::{Shelf, eventually, me, noise, seeds};
 use super::workload::Workload;
 use crate::disk::DiskId;
 use crate::layout::Redundancy;
 use crate::report::{DiskCondition, Health};
 use crate::units::MIB;
-use crate::volume::NewDisk;
+use crate::volume::{Allocation, Error, NewDisk};
 
 #[test]
 fn a_rebuild_copies_only_live_data_and_restores_the_redundancy() {
@@ -110,4 +110,43 @@ fn disks_change_under_random_operations() {
         workload.verify(&volume).unwrap();
         workload.assert_no_leak(&volume);
     }
+}
+
+#[test]
+fn a_rebuild_waits_out_a_disk_that_reads_nothing_for_a_moment() {
+    let (mut shelf, bytes) = (Shelf::new(Redundancy::Parity, &[64; 3]), noise(1, 20 * MIB));
+    let volume = shelf.mount();
+    volume.put("film", &bytes);
+    volume.rest();
+    shelf.disks.remove(2).set(|faults| faults.dead = true);
+    shelf.disks[0].set(|faults| faults.link_down = true);
+    volume.replace_disk(DiskId(2), &shelf.blank(64), false).unwrap();
+    eventually("the rebuild met the errors", || volume.status().disks[0].io_errors > 20);
+    shelf.disks[0].set(|faults| faults.link_down = false);
+    volume.rest();
+    shelf.disks[1].set(|faults| faults.dead = true);
+    volume.assert_holds("film", &bytes);
+}
+
+#[test]
+fn a_disk_that_is_added_to_a_full_volume_gives_room() {
+    for (redundancy, disks) in [(Redundancy::Parity, 3), (Redundancy::Mirror, 2), (Redundancy::Parity2, 4)] {
+        let (mut shelf, bytes) = (Shelf::new(redundancy, &[64; 4][..disks]), noise(1, 9 * MIB));
+        let volume = shelf.mount();
+        let whole = (0..).take_while(|file| volume.try_put(&format!("film{file}"), &bytes).is_ok()).count();
+        volume.add_disk(&shelf.blank(64)).unwrap();
+        volume.rest();
+        volume.put("more", &noise(2, 15 * MIB));
+        (0..whole).for_each(|file| volume.assert_holds(&format!("film{file}"), &bytes));
+    }
+}
+
+#[test]
+fn scattered_writes_into_set_aside_space_are_stored_or_refused() {
+    let shelf = Shelf::new(Redundancy::Parity, &[16; 3]);
+    let volume = shelf.mount();
+    let (file, len) = (volume.create("torrent").unwrap(), volume.capacity().1);
+    file.allocate(0..len, Allocation { clear: false, reserve: true, keep_size: false }, &me()).unwrap();
+    let refusal = (0..len).step_by(8192).find_map(|at| file.write(at, &[7; 4096], &me()).err());
+    assert_eq!((refusal, file.sync(&me())), (Some(Error::NoSpace), Ok(())));
 }
