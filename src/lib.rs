@@ -19,10 +19,11 @@ mod schedule;
 pub mod simulate;
 mod stream;
 mod text;
+mod tier;
 pub mod units;
 mod volume;
 
-pub use control::{Admin, DiskSpec};
+pub use control::{Admin, DiskSpec, Order};
 pub use daemon::serve;
 pub use disk::DiskModel;
 pub use layout::{Layout, Redundancy};

@@ -39,6 +39,8 @@ report! {
         pub disks: Vec<DiskStatus>,
         pub streams: Vec<StreamStatus>,
         pub periodic: Vec<PeriodicClip>,
+        pub recalls: Vec<RecallStatus>,
+        pub drives: Vec<DriveStatus>,
         pub admitted: u64,
         pub refused: u64,
         /// The latest refusals, the oldest first.
@@ -162,6 +164,55 @@ report! {
         pub next_start: Option<f64>,
     }
 
+    /// Part of a cold file that is being brought to the disks.
+    pub struct RecallStatus {
+        pub path: String,
+        pub medium: String,
+        pub done_bytes: u64,
+        pub total_bytes: u64,
+        pub readers: u64,
+        /// How long until its first reader may go on, once that is confirmed.
+        pub starts_in_seconds: Option<f64>,
+    }
+
+    pub struct DriveStatus {
+        pub library: u32,
+        pub number: u32,
+        /// `idle`, `loading`, `busy`, `unloading` or `failed`.
+        pub state: String,
+        pub medium: Option<String>,
+        pub failure: Option<String>,
+        pub loads: u64,
+    }
+
+    pub struct Library {
+        pub number: u32,
+        /// `shelf`, or the file that describes it.
+        pub source: String,
+        /// Why it cannot be used.
+        pub failure: Option<String>,
+        pub media: Vec<MediumStatus>,
+    }
+
+    pub struct MediumStatus {
+        pub name: String,
+        pub files: u64,
+        pub live_bytes: u64,
+        /// Of deleted files and older versions.
+        pub reclaimable_bytes: u64,
+        /// When it was last loaded.
+        pub free_bytes: Option<u64>,
+    }
+
+    /// What came of archiving, evicting, recalling, or work on a library.
+    #[derive(Default)]
+    pub struct Outcome {
+        pub files: u64,
+        pub bytes: u64,
+        pub notes: Vec<String>,
+        pub failures: Vec<String>,
+    }
+
     pub struct Refused {
         pub unix_time: u64,
         pub path: String,
@@ -201,6 +252,12 @@ report! {
         Rebuild,
         Drain,
         Rebalance,
+        Archive,
+        Evict,
+        Recall,
+        Import,
+        Verify,
+        Reclaim,
     }
 
     /// One file.
@@ -215,7 +272,12 @@ report! {
         pub mean_rate: Option<Rate>,
         pub layout: Layout,
         pub redundancy: Redundancy,
+        /// `disk`, `both` or `cold`.
         pub tier: String,
+        pub absent_bytes: u64,
+        pub pinned: bool,
+        /// For each copy, its files as `medium: path`. A changed file's copies are of an older version.
+        pub copies: Vec<Vec<String>>,
         pub disks: Vec<u8>,
         pub extents: u64,
         pub periodic: Option<PeriodicClip>,
@@ -350,6 +412,15 @@ report! {
         pub y_label: String,
         pub x: Vec<f64>,
         pub curves: Vec<Curve>,
+    }
+
+    /// What one drive of a jukebox did for a while: load, read or unload.
+    pub struct Activity {
+        pub drive: u64,
+        pub kind: String,
+        pub medium: u64,
+        pub from_seconds: f64,
+        pub to_seconds: f64,
     }
 
     pub struct Curve {

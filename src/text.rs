@@ -1,7 +1,7 @@
 //! Text files as people save them.
 
-use crate::units::{MIB, show_size};
-use anyhow::{Result, bail, ensure};
+use crate::units::{MIB, show_name, show_size};
+use anyhow::{Result, anyhow, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use std::io::Read;
 use std::path::Path;
@@ -15,6 +15,21 @@ pub fn read(path: &Path) -> Result<String> {
     std::fs::File::open(path)?.take(LARGEST + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= LARGEST, "it is larger than {}, which is the limit", show_size(LARGEST));
     decode(&bytes)
+}
+
+/// An error names its line.
+pub fn toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {
+    toml::from_str(text).map_err(|error| {
+        anyhow!(
+            "line {}: {}",
+            line_at(text, error.span().map_or(0, |span| span.start)),
+            show_name(error.message().as_bytes())
+        )
+    })
+}
+
+pub fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
 }
 
 fn decode(bytes: &[u8]) -> Result<String> {

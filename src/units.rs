@@ -145,6 +145,11 @@ pub fn show_path(path: &std::path::Path) -> String {
     show_name(path.as_os_str().as_encoded_bytes())
 }
 
+/// As [`parse_duration`], where zero is a value too.
+pub(crate) fn time_or_zero(text: &str) -> Result<Duration, UnitError> {
+    if matches!(text.trim(), "0" | "0s") { Ok(Duration::ZERO) } else { parse_duration(text) }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -34,6 +34,7 @@ pub struct ExtentMap {
     extents: Vec<Extent>,
     stored: u64,
     reserved: u64,
+    absent: u64,
 }
 
 impl ExtentMap {
@@ -54,6 +55,15 @@ impl ExtentMap {
 
     pub fn reserved(&self) -> u64 {
         self.reserved
+    }
+
+    pub fn absent(&self) -> u64 {
+        self.absent
+    }
+
+    /// The parts of `range` that are not on these disks.
+    pub fn absences(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        self.within(range).filter(|(_, extent)| extent.backing == Backing::Absent).map(|(part, _)| part)
     }
 
     /// The extents from the one that holds or follows `offset` on.
@@ -145,7 +155,7 @@ impl ExtentMap {
         match extent.backing {
             Backing::Stored(_) => self.stored = change(self.stored, span(&extent.range)),
             Backing::Reserved => self.reserved = change(self.reserved, span(&extent.range)),
-            Backing::Absent => {}
+            Backing::Absent => self.absent = change(self.absent, span(&extent.range)),
         }
     }
 }

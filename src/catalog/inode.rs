@@ -1,6 +1,6 @@
 //! An inode as it is held in memory.
 
-use super::{Attrs, Clip, ExtentMap, Ino, Kind, Name, Periodic};
+use super::{Archived, Attrs, Clip, ExtentMap, Ino, Kind, Name, Periodic, Timestamp};
 use parking_lot::RwLock;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -22,7 +22,13 @@ pub struct Inode {
 }
 
 pub enum Body {
-    File { map: SharedMap, clip: Option<Box<Clip>>, periodic: Option<Box<Periodic>> },
+    File {
+        map: SharedMap,
+        clip: Option<Box<Clip>>,
+        periodic: Option<Box<Periodic>>,
+        archived: Option<Archived>,
+        used: Option<Box<Timestamp>>,
+    },
     Folder(Box<Folder>),
     Symlink(Name),
     Special,
@@ -31,7 +37,13 @@ pub enum Body {
 impl Inode {
     pub fn new(attrs: Attrs) -> Self {
         let body = match attrs.kind {
-            Kind::File => Body::File { map: SharedMap::default(), clip: None, periodic: None },
+            Kind::File => Body::File {
+                map: SharedMap::default(),
+                clip: None,
+                periodic: None,
+                archived: None,
+                used: None,
+            },
             Kind::Folder => Body::Folder(Box::default()),
             Kind::Symlink => Body::Symlink([].into()),
             _ => Body::Special,
@@ -49,6 +61,15 @@ impl Inode {
 
     pub fn periodic(&self) -> Option<&Periodic> {
         if let Body::File { periodic, .. } = &self.body { periodic.as_deref() } else { None }
+    }
+
+    pub fn archived(&self) -> Option<&Archived> {
+        if let Body::File { archived, .. } = &self.body { archived.as_ref() } else { None }
+    }
+
+    /// When it was last played, recalled or made.
+    pub fn used(&self) -> Timestamp {
+        if let Body::File { used: Some(used), .. } = &self.body { **used } else { self.attrs.born }
     }
 
     pub fn folder(&self) -> Option<&Folder> {

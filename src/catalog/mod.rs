@@ -4,6 +4,7 @@
 //! rebuilds exactly what was held. Free space and link counts are never stored: they are derived.
 
 mod assemble;
+mod cold;
 mod extents;
 mod free;
 mod inode;
@@ -15,6 +16,7 @@ mod space;
 pub mod superblock;
 
 pub use assemble::{Assembly, assemble};
+pub use cold::{Archive, Archived, CHUNK, Holdings, LibraryId, LibrarySource, Medium, MediumId, Part};
 pub use extents::{ExtentMap, Rows};
 pub use inode::{Body, Folder, Inode, SharedMap};
 pub use load::{Loaded, Salvage, load};
@@ -48,6 +50,7 @@ pub struct Changes {
 pub struct Catalog {
     inodes: BTreeMap<Ino, Box<Inode>>,
     next_ino: u64,
+    holdings: Holdings,
     reserved: Arc<AtomicU64>,
     changes: Changes,
 }
@@ -75,6 +78,10 @@ impl Catalog {
     /// Bytes that `fallocate` has set aside in all files. It can be watched without the catalog's lock.
     pub fn reserved(&self) -> Arc<AtomicU64> {
         self.reserved.clone()
+    }
+
+    pub fn holdings(&self) -> &Holdings {
+        &self.holdings
     }
 
     pub fn changes(&self) -> &Changes {
@@ -143,6 +150,19 @@ impl Catalog {
                 }
                 _ => return Err(Inconsistent("an impossible reservation")),
             },
+            Record::Library { id, source } => _ = self.holdings.libraries.insert(*id, source.clone()),
+            Record::Medium { id, medium } => _ = self.holdings.media.insert(*id, medium.clone()),
+            Record::Archive { ino, archived } => self.set_archive(*ino, archived.as_ref())?,
+            Record::Dead { medium, file, size: Some(size) } => {
+                _ = self.holdings.dead.insert((*medium, file.clone()), *size)
+            }
+            Record::Dead { medium, file, size: None } => {
+                _ = self.holdings.dead.remove(&(*medium, file.clone()))
+            }
+            Record::Used { ino, at } => match &mut self.inode_mut(*ino)?.body {
+                Body::File { used, .. } => *used = Some(Box::new(*at)),
+                _ => return Err(Inconsistent("a use of what is no file")),
+            },
         }
         Ok(())
     }
@@ -182,7 +202,11 @@ impl Catalog {
         {
             return Err(Inconsistent("an impossible inode"));
         }
-        self.inodes.entry(ino).or_insert_with(|| Box::new(Inode::new(attrs))).attrs = attrs;
+        let inode = self.inodes.entry(ino).or_insert_with(|| Box::new(Inode::new(attrs)));
+        inode.attrs = attrs;
+        if let Body::File { archived: Some(archived), .. } = &mut inode.body {
+            archived.is_current &= !attrs.needs_probe;
+        }
         self.next_ino = self.next_ino.max(ino.0 + 1);
         Ok(())
     }
@@ -194,6 +218,7 @@ impl Catalog {
         }
         if inode.map().is_some() {
             self.map(ino, &(0..LARGEST_FILE), &None)?;
+            self.set_archive(ino, None)?;
         }
         self.inodes.remove(&ino);
         Ok(())
@@ -256,13 +281,23 @@ impl Catalog {
     /// Records that build this catalog from nothing.
     pub fn snapshot(&self, mut emit: impl FnMut(&Record)) {
         emit(&Record::NextIno(self.next_ino));
+        let Holdings { libraries, media, dead } = &self.holdings;
+        libraries.iter().for_each(|(id, source)| emit(&Record::Library { id: *id, source: source.clone() }));
+        media.iter().for_each(|(id, medium)| emit(&Record::Medium { id: *id, medium: medium.clone() }));
+        dead.iter().for_each(|((medium, file), size)| {
+            emit(&Record::Dead { medium: *medium, file: file.clone(), size: Some(*size) })
+        });
         for (&ino, inode) in &self.inodes {
             emit(&Record::Inode { ino, attrs: inode.attrs });
             for (name, value) in &inode.xattrs {
                 emit(&Record::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
             }
             match &inode.body {
-                Body::File { map, clip, periodic } => {
+                Body::File { map, clip, periodic, archived, used } => {
+                    archived.iter().for_each(|archived| {
+                        emit(&Record::Archive { ino, archived: Some(archived.clone()) })
+                    });
+                    used.iter().for_each(|at| emit(&Record::Used { ino, at: **at }));
                     if let Some(matrix) = &map.read().matrix {
                         emit(&Record::Matrix { ino, matrix: Some((**matrix).clone()) });
                     }

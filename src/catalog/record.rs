@@ -1,5 +1,6 @@
 //! The records of the log. Their encoding is the on-disk format: a variant is only ever added last.
 
+use super::cold::{Archived, LibraryId, LibrarySource, Medium, MediumId};
 use crate::layout::{Layout, Matrix, Run};
 use crate::units::Rate;
 use serde::{Deserialize, Serialize};
@@ -19,7 +20,7 @@ impl Ino {
 
 pub type Name = Arc<[u8]>;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timestamp {
     seconds: i64,
     nanoseconds: u32,
@@ -85,7 +86,7 @@ pub struct Attrs {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub born: Timestamp,
-    /// The content has changed since it was last probed.
+    /// The content has changed since it was last probed. A record that says so also outdates the archive.
     pub needs_probe: bool,
     /// The layout in which the content was written.
     pub layout: Layout,
@@ -185,6 +186,30 @@ pub enum Record {
     Periodic {
         ino: Ino,
         periodic: Option<Periodic>,
+    },
+    Library {
+        id: LibraryId,
+        source: LibrarySource,
+    },
+    Medium {
+        id: MediumId,
+        medium: Medium,
+    },
+    /// The parts of an earlier archive that this one lacks are dead.
+    Archive {
+        ino: Ino,
+        archived: Option<Archived>,
+    },
+    /// A file on a medium is dead, or with no size, deleted.
+    Dead {
+        medium: MediumId,
+        file: Name,
+        size: Option<u64>,
+    },
+    /// When the file was last played or recalled.
+    Used {
+        ino: Ino,
+        at: Timestamp,
     },
 }
 

@@ -14,7 +14,7 @@ use std::path::Path;
 
 /// Gives orders to a mounted volume. Disks are named by their number or their path.
 pub struct Admin {
-    mount: Mount,
+    pub(super) mount: Mount,
 }
 
 impl Admin {
@@ -31,7 +31,7 @@ impl Admin {
         })
     }
 
-    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+    pub(super) fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         let point = show_path(&self.mount.point);
         let gone = || {
             format!(

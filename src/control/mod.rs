@@ -5,10 +5,12 @@
 //! leaves nothing behind. Each side checks who the other is.
 
 mod client;
+mod cold;
 pub mod mounts;
 mod server;
 
 pub use client::Admin;
+pub use cold::Order;
 pub use server::{Server, Unmount};
 
 use crate::disk::DiskModel;
@@ -59,6 +61,14 @@ pub enum Request {
         clips: Vec<(u64, crate::plan::Entry)>,
         layout: Option<crate::Layout>,
         apply: bool,
+    },
+    AddLibrary {
+        source: crate::catalog::LibrarySource,
+    },
+    Libraries,
+    Submit(crate::volume::Job),
+    Standing {
+        order: u64,
     },
     Scrub {
         wanted: bool,

@@ -96,6 +96,10 @@ fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>)
                 Vec::from_iter(clips.into_iter().map(|(inode, entry)| (crate::fuse::ino_of(inode), entry)));
             to_value(volume.plan(&clips, layout, apply)?)?
         }
+        Request::AddLibrary { source } => to_value(volume.add_library(source)?)?,
+        Request::Libraries => to_value(volume.libraries())?,
+        Request::Submit(job) => to_value(volume.submit(job)?)?,
+        Request::Standing { order } => to_value(volume.standing(order)?)?,
         Request::Scrub { wanted } => to_value(volume.scrub(wanted)?)?,
         Request::AddDisk { new } => to_value(with_disk(&new, |new| volume.add_disk(new))?)?,
         Request::ReplaceDisk { old, new, rebuild } => {

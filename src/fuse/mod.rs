@@ -42,7 +42,11 @@ pub fn mount(
     config.acl = if is_shared { SessionACL::All } else { SessionACL::Owner };
     // They never wait for a disk, but a few may wait for the catalog while it is checkpointed.
     config.n_threads = Some(std::thread::available_parallelism().map_or(4, usize::from).clamp(4, 16));
-    Session::new(adapter::Adapter::new(volume), point, &config).map(Mounted)
+    let session = Session::new(adapter::Adapter::new(volume.clone()), point, &config)?;
+    let notifier = session.notifier();
+    // A negative offset spares the page cache, and so waits for no lock. The kernel may not know the inode.
+    volume.watch(move |ino| _ = notifier.inval_inode(node::Node::Main(ino).number(), -1, 0));
+    Ok(Mounted(session))
 }
 
 impl Mounted {

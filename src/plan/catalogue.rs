@@ -181,14 +181,8 @@ impl<'a> Lines<'a> {
 
 /// An array of tables, whatever it is called. In each, `name` or `path` may stand for `clip`.
 fn toml_rows(text: &str) -> Result<Vec<Row>> {
-    let arrays: BTreeMap<String, Vec<toml::Spanned<toml::Table>>> =
-        toml::from_str(text).map_err(|error| {
-            let line = Lines::new(text).at(error.span().map_or(0, |span| span.start));
-            anyhow!(
-                "line {line}: {}; a catalogue is [[clip]] tables, each with a name and a period",
-                show_name(error.message().as_bytes())
-            )
-        })?;
+    let arrays: BTreeMap<String, Vec<toml::Spanned<toml::Table>>> = crate::text::toml(text)
+        .map_err(|error| anyhow!("{error}; a catalogue is [[clip]] tables, each with a name and a period"))?;
     let mut tables = Vec::from_iter(arrays.into_values().flatten());
     tables.sort_by_key(|table| table.span().start);
     let mut lines = Lines::new(text);

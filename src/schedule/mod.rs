@@ -9,6 +9,7 @@ mod carousel;
 mod convoy;
 mod dispatch;
 mod grid;
+pub mod jukebox;
 mod ledger;
 mod load;
 mod pace;

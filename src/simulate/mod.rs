@@ -3,12 +3,15 @@
 mod clip;
 mod crowd;
 mod fetching;
+mod jukebox;
 mod placements;
+mod robot;
 mod startup;
 #[cfg(test)]
 mod tests;
 
 pub use fetching::fetching;
+pub use jukebox::jukebox;
 pub use placements::placements;
 pub use startup::startup;
 

@@ -31,6 +31,10 @@ pub struct Lease {
 }
 
 impl Lease {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
     pub fn set(&mut self, bytes: u64) {
         self.tally.0.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
         self.bytes = bytes;

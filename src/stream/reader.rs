@@ -10,6 +10,7 @@ use crate::layout::{Run, span};
 use crate::schedule::{Owner, Seconds, Start};
 use crate::units::{MIB, Rate};
 use parking_lot::Mutex;
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -112,6 +113,11 @@ impl Reader {
         }
     }
 
+    /// It is waiting for something else, and has not lost interest.
+    pub fn keep_seat(&self) {
+        self.place.lock().seat.iter().for_each(|seat| seat.usage.lock().last_use = self.engine.now());
+    }
+
     /// The most that should be read at once. A phase's buffer holds only a few rounds.
     pub fn longest_read(&self) -> u64 {
         let element = self.rate.and_then(|_| Some(self.source.map.read().matrix.as_ref()?.grid.element));
@@ -121,7 +127,7 @@ impl Reader {
     /// Announces a read of `range`, which is not empty, and waits out any start that it causes.
     pub fn begin<'a>(&'a self, range: Range<u64>, caller: &'a Caller) -> Result<Reading<'a>, Halt> {
         let mut reading =
-            Reading { reader: self, caller, range, seat: None, seen: 0, stalled: false, errand: None };
+            Reading { reader: self, caller, range, seat: None, seen: 0, stalled: false.into(), errand: None };
         // A reader that must part with one seat gets another, which was chosen for this very read.
         for _ in 0..2 {
             reading.seat = self.seat_for(&reading.range);
@@ -205,7 +211,7 @@ pub struct Reading<'a> {
     seat: Option<Arc<Seat>>,
     /// The window's count of changes before the caller last looked.
     seen: u64,
-    stalled: bool,
+    stalled: Cell<bool>,
     /// A fetch of just the missing blocks, for when prefetch does not bring them.
     errand: Option<Errand>,
 }
@@ -253,6 +259,23 @@ impl Reading<'_> {
         }
     }
 
+    fn count_stall(&self, seat: &Seat) {
+        if !self.stalled.replace(true) {
+            self.reader.engine.seats.lock().stalls += 1;
+            seat.usage.lock().stalls += 1;
+        }
+    }
+
+    /// The read has to wait for a library, which is a stall if it was within the promise.
+    pub fn note_absent(&self) {
+        let is_promised = |seat: &&Arc<Seat>| {
+            self.reader
+                .engine
+                .schedule(|scheduler, now| scheduler.outlook(seat.stream, self.range.end, now).1)
+        };
+        self.seat.iter().filter(is_promised).for_each(|seat| self.count_stall(seat));
+    }
+
     /// Waits a while for `missing`, which is not empty. Returns false if it cannot be read.
     pub fn wait_for(&mut self, missing: &[(Arc<Run>, Range<u64>)]) -> Result<bool, Halt> {
         self.caller.go_on()?;
@@ -263,9 +286,8 @@ impl Reading<'_> {
             let (expected, promised) =
                 engine.schedule(|scheduler, now| scheduler.outlook(seat.stream, self.range.end, now));
             let changed = window.progress().0 != self.seen;
-            if promised && !changed && !std::mem::replace(&mut self.stalled, true) {
-                engine.seats.lock().stalls += 1;
-                seat.usage.lock().stalls += 1;
+            if promised && !changed {
+                self.count_stall(seat);
             }
             if expected || changed {
                 window.wait(self.seen, POLL);

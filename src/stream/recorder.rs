@@ -34,6 +34,10 @@ impl Recorder {
         usage.holder.map_or(0, |_| usage.memory)
     }
 
+    pub fn rate(&self) -> Option<Rate> {
+        self.seat.rate
+    }
+
     pub fn stream(&self) -> StreamId {
         self.seat.stream
     }

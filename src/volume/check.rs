@@ -3,7 +3,7 @@
 use super::heal::Treatment;
 use super::{Error, MountOptions, OpenMode, Opened, Volume};
 use crate::catalog::log::Reader;
-use crate::catalog::{Assembly, Backing, Ino, Salvage, load};
+use crate::catalog::{Assembly, Ino, Salvage, load};
 use crate::disk::{Access, DiskId};
 use crate::layout::span;
 use crate::report::{Checked, DamagedFile};
@@ -104,12 +104,10 @@ impl Volume {
     ) -> Result<(), Error> {
         let mut tally = Tally::default();
         let mut absent = BTreeMap::<Ino, u64>::new();
-        for (ino, _, map) in self.catalog.read().files(0) {
+        for (ino, inode, map) in self.catalog.read().files(0) {
             let map = map.read();
             (report.files, report.bytes) = (report.files + 1, report.bytes + map.stored());
-            for extent in map.all().iter().filter(|extent| extent.backing == Backing::Absent) {
-                *absent.entry(ino).or_default() += span(&extent.range);
-            }
+            absent.extend((inode.archived().is_none() && map.absent() > 0).then_some((ino, map.absent())));
         }
         let (shared, total) = (Mutex::new(&mut tally), report.bytes);
         self.walk_rows(

@@ -117,6 +117,7 @@ impl Volume {
         start("relayout", |volume| volume.work_off(&volume.chores.tidying, |ino| volume.tidy(ino)));
         start("heal", Self::heal_suspects);
         start("sweep", Self::sweep_when_asked);
+        start("policy", Self::follow_policy);
     }
 
     pub(super) fn stop_chores(&self) {
@@ -266,6 +267,7 @@ impl Volume {
                 .into_iter()
                 .chain(backlog(Task::Probe, &chores.probes))
                 .chain(backlog(Task::Relayout, &chores.tidying))
+                .chain(self.cold.tasks())
                 .collect()
         }
     }
@@ -277,6 +279,7 @@ impl Volume {
         self.require_unbroken()?;
         if retry {
             chores.rouse();
+            self.hurry_policy();
         }
         let closed = self.open_files().into_iter().filter(|file| file.state.lock().writing_since.is_none());
         closed.into_iter().try_for_each(|file| self.store(&file, &Caller::internal()))?;

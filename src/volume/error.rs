@@ -22,6 +22,12 @@ pub enum Error {
     Broken,
     #[error("the data is damaged, and redundancy cannot rebuild it")]
     Unreadable,
+    #[error("its medium is offline; `reelfs status` names it")]
+    Offline,
+    #[error("no copy of it can be read; `reelfs status` names the medium")]
+    BadMedium,
+    #[error("its library cannot bring it within -o recall_wait")]
+    TooLate,
     #[error("the file was written to meanwhile")]
     Changed,
     #[error(

@@ -1,7 +1,7 @@
 //! Copies whatever is readable out of a volume, with no mount, and without writing to its disks.
 
 use super::{MountOptions, OpenMode, Opened, Stat, Volume};
-use crate::catalog::{Backing, Ino, Kind, Salvage, load};
+use crate::catalog::{Ino, Kind, Salvage, load};
 use crate::disk::Access;
 use crate::layout::span;
 use crate::report::{DamagedFile, Extracted};
@@ -136,6 +136,12 @@ impl Copier<'_> {
     fn copy_content(&mut self, ino: Ino, out: &File) -> Result<()> {
         let handle = self.volume.open_file(ino, OpenMode::BULK, &Caller::internal())?;
         out.set_len(handle.len())?;
+        if handle.cold.is_some() {
+            let copies = super::cold::describe_copies(&self.volume.catalog.read(), ino).concat().join(", ");
+            self.report
+                .warnings
+                .push(format!("{} is cold; the rest of it is in {copies}", self.volume.path(ino)));
+        }
         let mut lost_bytes = 0;
         for range in handle.reachable(&mut lost_bytes) {
             for offset in range.clone().step_by(MIB as usize) {
@@ -180,8 +186,7 @@ impl super::Handle {
         let untrusted = self.volume.engine.health.outlook().untrusted;
         let mut ranges = rangemap::RangeSet::new();
         for (at, segment) in map.segments(&whole) {
-            let absent = map.within(&segment).filter(|(_, extent)| extent.backing == Backing::Absent);
-            *lost += absent.map(|(part, _)| span(&part)).sum::<u64>();
+            *lost += map.absences(&segment).map(|part| span(&part)).sum::<u64>();
             for (run, part) in
                 map.runs(&segment).flat_map(|(range, run)| run.parts(range).map(move |part| (run, part)))
             {

@@ -1,5 +1,6 @@
 //! Open files. A file's content is three layers: what is dirty, over what is in flight, over its extents.
 
+use super::cold::Approach;
 use super::dirty::{Batch, Dirty};
 use super::{Error, Result, Stat, Volume};
 use crate::catalog::{Attrs, Catalog, Ino, NameError, Plot, Request, Timestamp};
@@ -12,6 +13,7 @@ use rangemap::RangeSet;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,6 +34,8 @@ pub struct OpenFile {
     pub state: Mutex<FileState>,
     /// Signalled when a flight lands or fails.
     pub landed: Condvar,
+    /// Held while a recall is started, so that readers who come together share it.
+    pub recalling: Mutex<()>,
 }
 
 /// A batch that is being stored. Flights land in the order in which they were cut.
@@ -69,6 +73,8 @@ pub struct FileState {
     pub recording: Option<(Recorder, DiskSet)>,
     pub memory: Lease,
     pub promise: Lease,
+    /// Space for what its recalls have yet to bring.
+    pub staging: Lease,
 }
 
 impl FileState {
@@ -109,6 +115,10 @@ pub struct Handle {
     pub(super) writes: bool,
     /// The rate of a recording that has yet to get its place.
     pub(super) awaited: Mutex<Option<Rate>>,
+    /// If the file was cold when it was opened. An open file is never evicted.
+    pub(super) cold: Option<Box<Approach>>,
+    /// Bytes that it must still read to count as a use of the file.
+    pub(super) until_used: AtomicU64,
 }
 
 impl Volume {
@@ -128,6 +138,7 @@ impl Volume {
         let plays = mode.read && !mode.bulk && !records;
         let rate = if plays { self.playing_rate(ino, caller)? } else { None };
         let mut handle = self.attach_handle(ino)?;
+        self.prepare_for_cold(&mut handle, rate, !mode.bulk);
         // The clock of the phases ticks slowly while nobody plays.
         rate.inspect(|_| self.ticker.ring());
         handle.reader = Some(self.engine.open_reader(handle.file.source.clone(), rate, caller)?);
@@ -194,7 +205,7 @@ impl Volume {
         self.space.lock().stripe(&request).map(|(shape, disks)| Stripe { shape, disks })
     }
 
-    fn begin_writing(&self, handle: &mut Handle, recording: Option<(Recorder, DiskSet)>) {
+    pub(super) fn begin_writing(&self, handle: &mut Handle, recording: Option<(Recorder, DiskSet)>) {
         let file = &handle.file;
         let mut catalog = self.catalog.write();
         let layout = self.layout_of(&catalog, file.source.ino);
@@ -215,7 +226,8 @@ impl Volume {
     pub(super) fn aim(&self, file: &OpenFile, state: &mut FileState, layout: Layout) {
         let stripe = self.next_stripe(layout, state.off_limits());
         (state.layout, state.row) = (layout, stripe.as_ref().map_or(MIB, |stripe| stripe.shape.row));
-        *file.source.growth.lock() = stripe.filter(|_| state.writers > 0);
+        let grows = state.writers > 0 || file.source.map.read().absent() > 0;
+        *file.source.growth.lock() = stripe.filter(|_| grows);
     }
 
     pub(super) fn find_open(&self, ino: Ino) -> Option<Arc<OpenFile>> {
@@ -257,8 +269,14 @@ impl Volume {
                 recording: None,
                 memory: self.engine.slack_memory.lease(0),
                 promise: self.promised.lease(0),
+                staging: self.promised.lease(0),
             };
-            Arc::new(OpenFile { source, state: state.into(), landed: Condvar::new() })
+            Arc::new(OpenFile {
+                source,
+                state: state.into(),
+                landed: Condvar::new(),
+                recalling: Mutex::default(),
+            })
         });
         file.state.lock().handles += 1;
         Ok(Handle {
@@ -267,6 +285,8 @@ impl Volume {
             reader: None,
             writes: false,
             awaited: Mutex::default(),
+            cold: None,
+            until_used: u64::MAX.into(),
         })
     }
 
@@ -278,7 +298,10 @@ impl Volume {
         if state.writers > 0 || !state.is_clean() {
             return;
         }
-        *file.source.growth.lock() = None;
+        if file.source.map.read().absent() == 0 {
+            *file.source.growth.lock() = None;
+        }
+        state.staging.set(0);
         let recording = state.recording.take();
         let is_done = state.handles == 0 && files.get(&ino).is_some_and(|listed| Arc::ptr_eq(listed, file));
         if is_done {
@@ -318,6 +341,26 @@ impl Volume {
         self.writeback.attend(file);
     }
 
+    /// Sends the whole rows of the dirty stretch that ends at or after `end` on their way.
+    pub(super) fn launch_rows(&self, file: &Arc<OpenFile>, state: &mut FileState, end: u64) {
+        while let Some(start) = state
+            .dirty
+            .stretches()
+            .get(&(end - 1))
+            .filter(|stretch| span(stretch) >= state.row)
+            .map(|stretch| stretch.start)
+        {
+            let row = start..start + state.row;
+            let batch = state.dirty.cut(row.clone());
+            // What is left is new, unless something older lies elsewhere, such as a patched header.
+            if state.dirty.stretches().iter().all(|rest| rest.start == row.end) {
+                state.dirty_since = state.dirty_since.map(|_| Instant::now());
+            }
+            self.launch(file, state, batch, None);
+        }
+        self.account(state);
+    }
+
     /// Sends everything dirty on its way. Returns the count of landings at which it is stored.
     pub(super) fn launch_all(&self, file: &Arc<OpenFile>, state: &mut FileState) -> u64 {
         for stretch in state.dirty.stretches().clone() {
@@ -338,7 +381,10 @@ impl FileState {
 impl Drop for Handle {
     fn drop(&mut self) {
         let (volume, file) = (&self.volume, &self.file);
-        self.reader = None;
+        (self.reader, self.cold) = (None, None);
+        if *self.until_used.get_mut() == 0 {
+            volume.note_used(file.source.ino);
+        }
         let mut state = file.state.lock();
         state.handles -= 1;
         if self.writes {

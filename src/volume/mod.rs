@@ -7,6 +7,7 @@
 
 mod check;
 mod chores;
+mod cold;
 mod commit;
 mod dirty;
 mod disks;
@@ -32,6 +33,7 @@ mod writeback;
 mod xattr;
 
 pub use check::check;
+pub use cold::{Job, Standing};
 pub use disks::NewDisk;
 pub use error::{Error, Result};
 pub use extract::extract;
@@ -53,6 +55,7 @@ use crate::schedule::Policy;
 use crate::stream::{Caller, Engine, POLL, Settings, Tally, spawn};
 use anyhow::{bail, ensure};
 use chores::Chores;
+use cold::Cold;
 use commit::Journal;
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use file::OpenFile;
@@ -60,8 +63,8 @@ use options::MemoryPlan;
 use parking_lot::{Mutex, RwLock};
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 use writeback::Writeback;
@@ -83,6 +86,9 @@ pub struct Volume {
     journal: Journal,
     writeback: Writeback,
     chores: Chores,
+    cold: Cold,
+    /// Hears of files whose attributes have changed with no request from the kernel.
+    watcher: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     memory: MemoryPlan,
     read_only: bool,
     /// Set when closing begins: no more changes are accepted, and chores stop.
@@ -228,6 +234,8 @@ impl Volume {
             promised: Tally::default(),
             writeback: Writeback::default(),
             chores: Chores::default(),
+            cold: Cold::new(options.cold),
+            watcher: OnceLock::new(),
             memory,
             read_only: options.read_only,
             closing: false.into(),
@@ -265,6 +273,7 @@ impl Volume {
     /// Stores everything, marks the volume clean and lets go of the disks.
     pub fn close(self: &Arc<Self>) -> Result<()> {
         self.closing.store(true, SeqCst);
+        self.stop_libraries(Duration::from_secs(600));
         self.stop_chores();
         // What can be stored is, even if some file cannot be.
         let outcome =
@@ -278,12 +287,21 @@ impl Volume {
         self.closing.store(true, SeqCst);
         self.stopped.store(true, SeqCst);
         self.engine.stop();
+        self.stop_libraries(Duration::ZERO);
         self.stop_chores();
         [&self.ticker, &self.writeback.bell, &self.journal.bell].into_iter().for_each(Bell::ring);
         for thread in std::mem::take(&mut *self.threads.lock()) {
             thread.join().expect("a panic ends the process");
         }
         self.files.lock().clear();
+    }
+
+    pub fn watch(&self, watcher: impl Fn(Ino) + Send + Sync + 'static) {
+        let _ = self.watcher.set(Box::new(watcher));
+    }
+
+    fn announce(&self, ino: Ino) {
+        self.watcher.get().inspect(|watcher| watcher(ino));
     }
 
     pub fn label(&self) -> String {

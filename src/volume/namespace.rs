@@ -86,7 +86,10 @@ impl Volume {
                     stat.allocated = unstored.iter().map(new).sum();
                 }
                 let map = map.read();
-                stat.allocated = (stat.allocated + map.stored() + map.reserved()).next_multiple_of(BLOCK);
+                // Programs take a file with no blocks at all for one that holds only zeros.
+                stat.allocated = (stat.allocated + map.stored() + map.reserved())
+                    .max(map.absent().min(1))
+                    .next_multiple_of(BLOCK);
             }
             Body::Symlink(_) | Body::Special => {}
         }

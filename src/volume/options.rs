@@ -1,8 +1,9 @@
 //! The options of a mount, as `-o` spells them.
 
+use super::cold::{MOST_COPIES, Settings};
 use crate::schedule::Startup;
 use crate::stream::{Manners, WhenFull};
-use crate::units::{GIB, MIB, parse_duration, parse_size, show_size};
+use crate::units::{GIB, MIB, parse_duration, parse_size, show_size, time_or_zero};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub struct MountOptions {
     pub(crate) manners: Manners,
     pub(crate) startup: Startup,
+    pub(crate) cold: Settings,
     pub(crate) memory: Option<u64>,
     pub(crate) read_only: bool,
     pub(crate) degraded: bool,
@@ -30,6 +32,7 @@ impl Default for MountOptions {
         Self {
             manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger, ample: 0.5 },
             startup: Startup::default(),
+            cold: Settings::default(),
             memory: None,
             read_only: false,
             degraded: false,
@@ -52,8 +55,19 @@ impl FromStr for MountOptions {
         for option in text.split(',').map(str::trim).filter(|option| !option.is_empty()) {
             options.set(option).with_context(|| format!("mount option {option:?}"))?;
         }
+        ensure!(
+            options.cold.evict_to <= options.cold.evict_above,
+            "evict_to ({:.0}%) must not be above evict_above",
+            100.0 * options.cold.evict_to
+        );
         Ok(options)
     }
+}
+
+fn percent(text: &str) -> Result<f64> {
+    let number =
+        text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|number| number.parse::<u8>().ok());
+    Ok(f64::from(number.filter(|number| *number <= 100).context("write 0% to 100%")?) / 100.0)
 }
 
 impl MountOptions {
@@ -75,13 +89,19 @@ impl MountOptions {
                         "write startup=min_delay, balance, bounded, or bounded:ROUNDS with 1 to 256",
                     )?);
             }
-            ("private_below", load) => {
-                let percent = load.and_then(|load| {
-                    load.strip_suffix('%').or((load == "0").then_some(load))?.parse::<u8>().ok()
-                });
-                self.manners.ample = f64::from(
-                    percent.filter(|percent| *percent <= 100).context("write a load from 0% to 100%")?,
-                ) / 100.0;
+            ("private_below", Some(load)) => self.manners.ample = percent(load)?,
+            ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
+            ("head", Some(time)) => self.cold.head = Some(time_or_zero(time)?),
+            ("recall_wait", Some(time)) => self.cold.wait = parse_duration(time)?,
+            ("archive_after", Some(time)) => self.cold.archive_after = Some(time_or_zero(time)?),
+            ("evict_above", Some(fill)) => self.cold.evict_above = percent(fill)?,
+            ("evict_to", Some(fill)) => self.cold.evict_to = percent(fill)?,
+            ("copies", Some(count)) => {
+                self.cold.copies = count
+                    .parse()
+                    .ok()
+                    .filter(|count| (1..=MOST_COPIES).contains(count))
+                    .with_context(|| format!("write 1 to {MOST_COPIES}"))?
             }
             ("wait", Some(time)) => self.manners.wait = parse_duration(time)?,
             ("pause", Some(time)) => self.manners.pause = parse_duration(time)?,
@@ -92,7 +112,12 @@ impl MountOptions {
             ("log_level", Some(level)) => {
                 self.log_level = level.parse().map_err(|_| anyhow!("write error, warn, info or debug"))?
             }
-            ("wait" | "pause" | "idle" | "linger" | "memory" | "log" | "log_level", None) => {
+            (
+                "wait" | "pause" | "idle" | "linger" | "memory" | "log" | "log_level" | "private_below"
+                | "jukebox" | "head" | "recall_wait" | "archive_after" | "evict_above" | "evict_to"
+                | "copies",
+                None,
+            ) => {
                 bail!("it needs a value after =")
             }
             (name @ ("ro" | "rw"), None) => self.read_only = name == "ro",

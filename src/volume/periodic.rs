@@ -51,15 +51,9 @@ impl Volume {
     /// The file's period, rate and layout, if it has all it takes to be periodic.
     pub(super) fn wish(&self, catalog: &Catalog, ino: Ino, period: Option<Duration>) -> Option<Wish> {
         let (period, inode) = (period.filter(|period| !period.is_zero())?, catalog.inode(ino)?);
-        let rate =
-            self.stated_rate(catalog, ino).map(|(rate, _)| rate).or(inode.clip().map(|clip| clip.rate))?;
+        let rate = self.known_rate(catalog, ino)?;
         let (len, layout) = (inode.attrs.size, self.layout_of(catalog, ino));
-        (inode.map().is_some() && inode.links > 0 && len > 0 && rate.bits_per_second() > 0).then_some(Wish {
-            period,
-            rate,
-            len,
-            layout,
-        })
+        (inode.map().is_some() && inode.links > 0 && len > 0).then_some(Wish { period, rate, len, layout })
     }
 
     /// Whether the file's reservation, or its lack of one, is what `wish` asks for.

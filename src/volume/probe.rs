@@ -1,11 +1,12 @@
 //! Finds the rates of files that were written: in the background, or at once for a reader who comes first.
 
-use super::{Error, Handle, OpenMode, Result, Volume};
+use super::{Error, OpenMode, Result, Volume};
 use crate::catalog::{Clip, Ino, Record};
 use crate::media::{self, Basis, ProbeError};
 use crate::schedule::HEAD_START;
 use crate::stream::{Caller, Halt, POLL};
-use std::cell::Cell;
+use rangemap::RangeSet;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -16,11 +17,13 @@ const READER_PATIENCE: Duration = Duration::from_secs(10);
 /// No container's headers fit in less with anything to play.
 const SMALLEST_CLIP: u64 = 256;
 
+/// Returns this many bytes from an offset on.
+type Read<'a> = &'a dyn Fn(u64, usize) -> io::Result<Vec<u8>>;
+
 struct Content<'a> {
-    handle: &'a Handle,
     len: u64,
-    caller: &'a Caller,
-    stop: &'a dyn Fn() -> bool,
+    read: Read<'a>,
+    seen: RefCell<RangeSet<u64>>,
 }
 
 impl media::Source for Content<'_> {
@@ -30,14 +33,10 @@ impl media::Source for Content<'_> {
 
     fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
         IS_PARSING.set(false);
-        let data = if (self.stop)() {
-            Err(Halt::TimedOut.into())
-        } else {
-            self.handle.read(offset, buf.len(), self.caller)
-        };
+        let data = (self.read)(offset, buf.len());
         IS_PARSING.set(true);
-        let data = data.and_then(|data| if data.len() == buf.len() { Ok(data) } else { Err(Error::PastEnd) });
-        buf.copy_from_slice(&data.map_err(io::Error::other)?);
+        buf.copy_from_slice(data?.get(..buf.len()).ok_or_else(|| io::Error::other(Error::PastEnd))?);
+        self.seen.borrow_mut().extend((!buf.is_empty()).then_some(offset..offset + buf.len() as u64));
         Ok(())
     }
 }
@@ -51,12 +50,26 @@ pub fn panic_is_contained() -> bool {
     IS_PARSING.get()
 }
 
-/// A parser's bug must cost one file its rate, not end this mount and every later one.
-fn probe_contained(content: &Content) -> Result<media::Probed, ProbeError> {
+/// Probes `len` bytes, and returns what it had to read for that as well. A parser's bug must cost one file
+/// its rate, not end this mount and every later one.
+pub fn inspect(len: u64, read: Read) -> (Result<Clip, ProbeError>, RangeSet<u64>) {
+    if len < SMALLEST_CLIP {
+        return (Err(ProbeError::Unknown), RangeSet::new());
+    }
+    let content = Content { len, read, seen: RefCell::default() };
     IS_PARSING.set(true);
-    let found = catch_unwind(AssertUnwindSafe(|| media::probe(content, Duration::from_secs_f64(HEAD_START))));
+    let found =
+        catch_unwind(AssertUnwindSafe(|| media::probe(&content, Duration::from_secs_f64(HEAD_START))));
     IS_PARSING.set(false);
-    found.unwrap_or(Err(ProbeError::Damaged("it trips a bug in reelfs's parser")))
+    let found = found.unwrap_or(Err(ProbeError::Damaged("it trips a bug in reelfs's parser")));
+    let clip = |media::Probed { container, duration, mean, rate, basis }| Clip {
+        container: container.into(),
+        duration,
+        mean,
+        rate,
+        indexed: basis == Basis::Index,
+    };
+    (found.map(clip), content.seen.into_inner())
 }
 
 impl Volume {
@@ -91,16 +104,13 @@ impl Volume {
         }
         let handle = self.open_file(ino, OpenMode::BULK, caller)?;
         let (version, len) = (handle.file.state.lock().version, handle.len());
-        let content = Content { handle: &handle, len, caller, stop };
-        let found = if len < SMALLEST_CLIP { Err(ProbeError::Unknown) } else { probe_contained(&content) };
+        let read =
+            |offset, len| if stop() { Err(Halt::TimedOut.into()) } else { handle.read(offset, len, caller) };
+        let (found, _) = inspect(len, &|offset, len| {
+            read(offset, len).map(|data| data.to_vec()).map_err(io::Error::other)
+        });
         let clip = match found {
-            Ok(media::Probed { container, duration, mean, rate, basis }) => Some(Clip {
-                container: container.into(),
-                duration,
-                mean,
-                rate,
-                indexed: basis == Basis::Index,
-            }),
+            Ok(clip) => Some(clip),
             Err(ProbeError::Io(error)) => match error.downcast::<Error>() {
                 Ok(Error::Unreadable) | Err(_) => None,
                 Ok(error) => return Err(error),

@@ -8,6 +8,8 @@ use crate::layout::{Run, cells, intersect, span, within};
 use crate::stream::{Caller, Piece};
 use std::ops::{Deref, Range};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 /// The answer to a read.
 pub enum Data {
@@ -59,9 +61,7 @@ impl OpenFile {
         for (at, segment) in state.unstored(range).gaps(range).flat_map(|gap| map.segments(&gap)) {
             // A matrix has no holes, so a gap in one is a loss.
             let backed = || map.runs(&segment).map(|(part, _)| span(&part)).sum::<u64>();
-            if map.within(&segment).any(|(_, extent)| extent.backing == Backing::Absent)
-                || map.matrix.is_some() && backed() < span(&segment)
-            {
+            if map.absences(&segment).next().is_some() || map.matrix.is_some() && backed() < span(&segment) {
                 return Lookup::Absent;
             }
             for (run, part) in
@@ -132,14 +132,21 @@ impl Handle {
             }
             return Ok(Data::Gathered(all));
         }
-        let mut reading = reader.begin(range.clone(), caller)?;
+        self.approach(&range, caller)?;
+        let (mut reading, mut absent_since) = (reader.begin(range.clone(), caller)?, None);
         loop {
             match self.file.look_up(&range) {
                 Lookup::Ready(data) => {
                     reading.finish();
+                    self.until_used
+                        .store(self.until_used.load(Relaxed).saturating_sub(span(&range)), Relaxed);
                     return Ok(data);
                 }
                 Lookup::Missing(missing) if reading.wait_for(&missing)? => {}
+                Lookup::Absent if self.cold.is_some() => {
+                    reading.note_absent();
+                    self.await_staged(&range, *absent_since.get_or_insert_with(Instant::now), caller)?;
+                }
                 Lookup::Missing(_) | Lookup::Absent => {
                     self.volume.note_lost(self.file.source.ino, &range);
                     return Err(Error::Unreadable);

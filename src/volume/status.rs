@@ -61,6 +61,8 @@ impl Volume {
                 .map(|(ino, stream)| crate::report::StreamStatus { path: self.path(ino), ..stream })
                 .collect(),
             periodic,
+            recalls: self.describe_recalls(),
+            drives: self.cold.drives(),
             admitted: census.admitted,
             refused: census.refused,
             refusals: census
@@ -119,6 +121,7 @@ impl Volume {
         }
         self.probe_for(ino, &caller)?;
         let rate = self.playing_rate(ino, &caller)?;
+        self.expect_staging(&handle.file);
         let refusal = rate
             .and_then(|rate| self.engine.would_admit(&handle.file.source, rate).err())
             .map(|refusal| refusal.to_string());
@@ -126,6 +129,7 @@ impl Volume {
         let catalog = self.catalog.read();
         let (stat, clip) = (self.stat_in(&catalog, ino)?, catalog.get(ino)?.clip());
         let periodic = self.describe_periodic(&catalog, ino);
+        let tier = self.tier(&catalog, ino).into();
         let map = handle.file.source.map.read();
         let disks =
             map.runs(&(0..u64::MAX)).fold(DiskSet::default(), |disks, (_, run)| disks.union(run.disks()));
@@ -146,7 +150,10 @@ impl Volume {
             mean_rate: clip.map(|clip| clip.mean),
             layout: stat.attrs.layout,
             redundancy: self.redundancy,
-            tier: "disk".into(),
+            tier,
+            absent_bytes: map.absent(),
+            pinned: self.is_pinned(&catalog, ino),
+            copies: super::cold::describe_copies(&catalog, ino),
             disks: disks.iter().map(|disk| disk.0).collect(),
             extents: map.all().len() as u64,
             periodic,

@@ -38,6 +38,7 @@ impl Volume {
         if lies_as_wanted(&old) {
             return Ok(());
         }
+        self.recall_whole(ino, caller)?;
         let (version, disk_swaps) = (old.file.state.lock().version, self.writeback.disk_swaps.load(SeqCst));
         let is_unchanged = || old.file.state.lock().version == version;
         let shadow = self.make(Ino::ROOT, None, Attrs::new(Kind::File, 0, 0, 0), None, caller)?.ino;

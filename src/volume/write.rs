@@ -48,22 +48,7 @@ impl Handle {
             state.dirty_since = state.writing_since;
             volume.writeback.watch(file);
         }
-        while let Some(start) = state
-            .dirty
-            .stretches()
-            .get(&(end - 1))
-            .filter(|stretch| span(stretch) >= state.row)
-            .map(|stretch| stretch.start)
-        {
-            let row = start..start + state.row;
-            let batch = state.dirty.cut(row.clone());
-            // What is left is new, unless something older lies elsewhere, such as a patched header.
-            if state.dirty.stretches().iter().all(|rest| rest.start == row.end) {
-                state.dirty_since = state.writing_since;
-            }
-            volume.launch(file, &mut state, batch, None);
-        }
-        volume.account(&mut state);
+        volume.launch_rows(file, &mut state, end);
         Ok(())
     }
 
@@ -249,6 +234,8 @@ impl Volume {
             if let Some(lease) = attempt() {
                 return Ok(lease);
             }
+            caller.require_patience()?;
+            self.evict_bytes(bytes.saturating_add(self.promised.total()).saturating_sub(limit()));
             self.sync_all(caller)?;
             self.release_plots();
         }

@@ -13,6 +13,7 @@ const OURS: &[u8] = b"user.reelfs.";
 const RATE: &[u8] = b"user.reelfs.rate";
 const LAYOUT: &[u8] = b"user.reelfs.layout";
 const PERIOD: &[u8] = b"user.reelfs.period";
+const PIN: &[u8] = b"user.reelfs.pin";
 const NEXT_START: &[u8] = b"user.reelfs.next_start";
 const TIER: &[u8] = b"user.reelfs.tier";
 /// The kernel's limits on one value, and on the list of names.
@@ -39,11 +40,7 @@ impl FromStr for Period {
     type Err = crate::units::UnitError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if text.trim() == "0" {
-            Ok(Self(Duration::ZERO))
-        } else {
-            crate::units::parse_duration(text).map(Self)
-        }
+        crate::units::time_or_zero(text).map(Self)
     }
 }
 
@@ -58,15 +55,19 @@ impl Volume {
         inherited(catalog, ino, RATE).and_then(|(value, own)| Some((parse(value)?, own)))
     }
 
+    /// The stated rate, or else the probed one, as the catalog has them now.
+    pub(super) fn known_rate(&self, catalog: &Catalog, ino: Ino) -> Option<Rate> {
+        let stated = self.stated_rate(catalog, ino).map(|(rate, _)| rate);
+        stated.or_else(|| Some(catalog.inode(ino)?.clip()?.rate)).filter(|rate| rate.bits_per_second() > 0)
+    }
+
     /// The rate that a reader reserves. A file that was just written is probed first.
     pub(super) fn playing_rate(self: &Arc<Self>, ino: Ino, caller: &Caller) -> Result<Option<Rate>> {
         let stated = self.stated_rate(&self.catalog.read(), ino);
         if stated.is_none() {
             self.probe_for(ino, caller)?;
         }
-        let rate =
-            stated.map(|(rate, _)| rate).or_else(|| Some(self.catalog.read().inode(ino)?.clip()?.rate));
-        Ok(rate.filter(|rate| rate.bits_per_second() > 0))
+        Ok(self.known_rate(&self.catalog.read(), ino))
     }
 
     pub(super) fn layout_of(&self, catalog: &Catalog, ino: Ino) -> Layout {
@@ -75,6 +76,10 @@ impl Volume {
 
     pub(super) fn period_of(&self, catalog: &Catalog, ino: Ino) -> Option<Duration> {
         inherited(catalog, ino, PERIOD).and_then(|(value, _)| parse(value)).map(|Period(period)| period)
+    }
+
+    pub(super) fn is_pinned(&self, catalog: &Catalog, ino: Ino) -> bool {
+        inherited(catalog, ino, PIN).is_some_and(|(value, _)| parse(value) == Some(1u8))
     }
 
     /// All that decides how the files in a folder lie.
@@ -136,7 +141,7 @@ impl Volume {
         match (stored, name) {
             (Some(value), _) => Ok(value.to_vec()),
             (None, LAYOUT) => Ok(self.layout.to_string().into()),
-            (None, TIER) if inode.map().is_some() => Ok(b"disk".into()),
+            (None, TIER) if inode.map().is_some() => Ok(self.tier(&catalog, ino).into()),
             (None, NEXT_START) => {
                 let start = self.describe_periodic(&catalog, ino).and_then(|clip| clip.next_start);
                 Ok(format!("{:.3}", start.ok_or(Error::NoAttribute)?).into())
@@ -180,6 +185,7 @@ impl Volume {
             RATE if parse::<Rate>(value).is_some() => {}
             LAYOUT if parse::<Layout>(value).is_some() => {}
             PERIOD if parse::<Period>(value).is_some() => self.find_rates(ino, caller)?,
+            PIN if matches!(parse(value), Some(0 | 1u8)) => {}
             TIER | NEXT_START => return Err(Error::Forbidden),
             _ if name.starts_with(OURS) => return Err(Error::Invalid),
             // Access lists would be stored and not enforced.

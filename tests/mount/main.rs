@@ -1,9 +1,12 @@
 //! The programs and real mounts, used by real programs. These tests need root, FUSE and loop devices.
 
 mod admission;
+mod changer;
+mod cold;
 mod commands;
 mod failures;
 mod formats;
+mod jukebox;
 mod periodic;
 mod planning;
 mod playing;

@@ -37,7 +37,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Wait until probing, re-layout, rebuilding and scrubbing are done
+    /// Wait until probing, re-layout, rebuilding, scrubbing and archiving are done
     Settle { mount: PathBuf },
     /// Read everything on slack, and repair what is damaged; exits with 1 if a file is beyond repair
     Scrub {
@@ -86,6 +86,8 @@ Examples:
   reelfs plan autumn.csv --disks 16 --disk-model rate=150MB/s,seek=16ms,latency=9ms"
     )]
     Plan(Plan),
+    #[command(flatten)]
+    Cold(crate::cold::Command),
     /// Run the mount's scheduler on modelled disks and a virtual clock
     #[command(subcommand)]
     Simulate(Simulate),
@@ -100,6 +102,12 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   linger=TIME      the longest that a place is kept between a close and the next open [3s]
   private_below=N% viewers of a periodic clip start at once while the volume is less full than this [50%]
   startup=min_delay|balance|bounded[:ROUNDS]   which round a new stream starts in [min_delay]
+  jukebox=aperiodic|jeqs|jeqs_eqt|fcfs   the scheduler of the libraries [aperiodic]
+  head=TIME        the playing time that stays on disk of a cold clip [a change of medium]
+  recall_wait=TIME the longest that a reader waits for a library [30m]
+  archive_after=TIME   archive files that have not changed for this long [never]
+  copies=N         how many copies archiving makes [1]
+  evict_above=N%, evict_to=N%   evict the least recently used between these fills [90%, 80%]
   degraded         mount although a disk is missing or stale
   log=FILE         log here, not to the system log
   log_level=error|warn|info|debug [info]
@@ -207,6 +215,18 @@ pub enum Simulate {
         disks: Vec<usize>,
         #[arg(long, default_value_t = 1)]
         seed: u64,
+        #[command(flatten)]
+        figure: Figure,
+    },
+    /// Response and robot use against load, for each scheduler of the cold tier
+    Jukebox {
+        #[arg(long, default_value_t = 1000)]
+        requests: usize,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        /// Draw what the drives do in the first hour at the highest load
+        #[arg(long, value_name = "FILE")]
+        gantt: Option<PathBuf>,
         #[command(flatten)]
         figure: Figure,
     },

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use plotters::prelude::*;
-use reelfs::report::{Experiment, Plan};
+use reelfs::report::{Activity, Experiment, Plan};
 use std::path::Path;
 
 const FONT: &str = "sans-serif";
@@ -137,4 +137,45 @@ pub fn timetable(plan: &Plan, path: &Path) -> Result<()> {
         }
         Ok(())
     })
+}
+
+/// For each scheduler, a row for each drive of a jukebox.
+pub fn gantt(charts: &[(String, Vec<Activity>)], path: &Path) -> Result<()> {
+    const MINUTES: f64 = 60.0;
+    save(
+        path,
+        (1200, 50 + 190 * charts.len() as u32),
+        "Loading (orange), reading (blue) and unloading (green)",
+        |canvas| {
+            for ((name, activities), area) in charts.iter().zip(canvas.split_evenly((charts.len(), 1))) {
+                let drives = activities.iter().map(|activity| activity.drive + 1).max().unwrap_or(1) as f64;
+                let mut chart = ChartBuilder::on(&area)
+                    .caption(name, (FONT, 17))
+                    .margin(10)
+                    .x_label_area_size(40)
+                    .y_label_area_size(50)
+                    .build_cartesian_2d(0.0..MINUTES, drives - 0.5..-0.5)?;
+                let (mut mesh, whole) = (chart.configure_mesh(), |value: &f64| format!("{:.0}", value.abs()));
+                mesh.disable_mesh()
+                    .y_labels(drives as usize)
+                    .x_label_formatter(&whole)
+                    .y_label_formatter(&whole);
+                mesh.label_style((FONT, 14)).x_desc("minutes").y_desc("drive").draw()?;
+                chart.draw_series(activities.iter().map(
+                    |Activity { drive, kind, from_seconds, to_seconds, .. }| {
+                        let colour =
+                            COLOURS[["read", "load"].iter().position(|known| known == kind).unwrap_or(2)];
+                        Rectangle::new(
+                            [
+                                (from_seconds / 60.0, *drive as f64 - 0.35),
+                                ((to_seconds / 60.0).min(MINUTES), *drive as f64 + 0.35),
+                            ],
+                            colour.filled(),
+                        )
+                    },
+                ))?;
+            }
+            Ok(())
+        },
+    )
 }

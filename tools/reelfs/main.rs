@@ -1,6 +1,7 @@
 //! `reelfs`: mounts a volume, looks at it and looks after it.
 
 mod args;
+mod cold;
 mod draw;
 mod mount;
 #[path = "../output.rs"]
@@ -75,6 +76,12 @@ fn run(command: Command) -> Result<ExitCode> {
             drop(bar);
             report(&format, &extracted, show::extracted)?;
             return Ok(u8::from(!extracted.damaged_files.is_empty() || !extracted.skipped.is_empty()).into());
+        }
+        Command::Cold(command) => return cold::run(command),
+        Command::Simulate(Simulate::Jukebox { requests, seed, gantt, figure }) => {
+            let (results, charts) = simulate::jukebox(requests, seed)?;
+            gantt.iter().try_for_each(|path| draw::gantt(&charts, path))?;
+            experiment(&results, &figure)?
         }
         Command::Plan(args) => plan(args)?,
         Command::Simulate(Simulate::Placements { disks, seed, figure }) => {

@@ -1,9 +1,10 @@
 //! Waiting for long work, with a bar if someone is watching.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use reelfs::Admin;
 use reelfs::report::{Progress, Status, Task};
+use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
 /// Draws on standard error, and only if that is a terminal.
@@ -31,6 +32,19 @@ impl Drop for Bar {
     fn drop(&mut self) {
         self.0.finish_and_clear();
     }
+}
+
+/// Asks before something that cannot be undone, unless it is `granted`. With nobody to ask, it fails.
+pub fn confirm(granted: bool, warning: &str) -> Result<()> {
+    if granted {
+        return Ok(());
+    }
+    ensure!(std::io::stdin().is_terminal(), "{warning}; give --yes to go on");
+    let mut answer = String::new();
+    write!(std::io::stderr(), "{warning}. Go on? [y/N] ")?;
+    std::io::stdin().read_line(&mut answer)?;
+    ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
+    Ok(())
 }
 
 /// Asks until no task is left. Interrupting this leaves the work going on.

@@ -2,8 +2,8 @@
 
 use crate::output::{disk_rate, table};
 use reelfs::report::{
-    Checked, DamagedFile, Experiment, Extracted, Info, Panel, PeriodicClip, Plan, Progress, RateSource,
-    Simulated, Status,
+    Checked, DamagedFile, DriveStatus, Experiment, Extracted, Info, Panel, PeriodicClip, Plan, Progress,
+    RateSource, RecallStatus, Simulated, Status,
 };
 use reelfs::units::show_size;
 use std::time::{Duration, UNIX_EPOCH};
@@ -68,6 +68,33 @@ fn periodic(clip: &PeriodicClip) -> String {
     let next =
         next.map_or("its phases do not run yet".into(), |wait| format!("next in {}", span(wait.max(0.0))));
     format!("every {}, {} at once, {}; {next}", exact(clip.period_seconds), clip.phases, clip.layout)
+}
+
+pub fn recall(recall: &RecallStatus) -> String {
+    let start = match recall.starts_in_seconds {
+        Some(0.0) => ", playing".into(),
+        Some(wait) => format!(", starts in {}", span(wait)),
+        None => String::new(),
+    };
+    format!(
+        "{} from {}: {} of {}{start}",
+        recall.path,
+        recall.medium,
+        show_size(recall.done_bytes),
+        show_size(recall.total_bytes)
+    )
+}
+
+pub fn drive(drive: &DriveStatus) -> String {
+    let detail = drive
+        .failure
+        .as_ref()
+        .or(drive.medium.as_ref())
+        .map_or(String::new(), |detail| format!(" ({detail})"));
+    format!(
+        "library {}, drive {}: {}{detail}, {} loads",
+        drive.library, drive.number, drive.state, drive.loads
+    )
 }
 
 pub fn status(status: &Status) -> String {
@@ -137,6 +164,8 @@ pub fn status(status: &Status) -> String {
             "Periodic clips",
             status.periodic.iter().map(|clip| format!("{}: {}", clip.path, periodic(clip))).collect(),
         ),
+        list("Recalls", status.recalls.iter().map(recall).collect()),
+        list("Drives", status.drives.iter().map(drive).collect()),
         list("In the background", status.tasks.iter().map(task).collect()),
         list("Latest refusals", refusals.collect()),
         list("Damaged beyond repair", status.damaged_files.clone()),
@@ -156,6 +185,11 @@ pub fn info(info: &Info) -> String {
     };
     let media = info.container.as_ref().zip(info.duration_seconds).zip(info.mean_rate);
     let disks = Vec::from_iter(info.disks.iter().map(u8::to_string)).join(", ");
+    let absent = if info.absent_bytes > 0 {
+        format!(", {} not on disk", show_size(info.absent_bytes))
+    } else {
+        String::new()
+    };
     let lines = [
         Some(("path", info.path.clone())),
         Some(("size", format!("{} ({} bytes)", show_size(info.size_bytes), info.size_bytes))),
@@ -180,7 +214,10 @@ pub fn info(info: &Info) -> String {
         )),
         info.periodic.as_ref().map(|clip| ("periodic", periodic(clip))),
         Some(("redundancy", info.redundancy.to_string())),
-        Some(("tier", info.tier.clone())),
+        Some(("tier", format!("{}{absent}{}", info.tier, if info.pinned { ", pinned" } else { "" }))),
+        (!info.copies.is_empty()).then(|| {
+            ("copies", Vec::from_iter(info.copies.iter().map(|copy| copy.join(" + "))).join("\n            "))
+        }),
         Some((
             "open now",
             info.refusal

@@ -1,6 +1,7 @@
 //! Whole volumes on disks in memory that fail on request.
 
 mod bench;
+mod cold;
 mod crashes;
 mod disks;
 mod faults;

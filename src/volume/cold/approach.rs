@@ -1,0 +1,236 @@
+//! A reader of a cold file. What a probe reads sets nothing off. Past that, the reader gets a recall, and
+//! waits once, for as long as the head cannot cover it.
+
+use super::evict::{TAIL, probed_front};
+use super::libraries::medium_name;
+use super::recall::{Claim, MARGIN, Recall, Viewing};
+use crate::catalog::CHUNK;
+use crate::stream::{Caller, Halt, POLL};
+use crate::units::{MIB, Rate};
+use crate::volume::file::OpenFile;
+use crate::volume::{Error, Handle, Result, Volume};
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+/// A read that skips no more than this is no seek.
+const NEAR: u64 = 2 * MIB;
+/// A failure is told to further reads for this long, rather than sending the robot off again for each.
+const REMEMBERED: Duration = Duration::from_secs(2);
+
+pub struct Approach {
+    rate: Option<Rate>,
+    /// What a probe may read.
+    probed: RangeSet<u64>,
+    place: Mutex<Option<Place>>,
+}
+
+struct Place {
+    claim: Claim,
+    position: u64,
+    has_waited: bool,
+}
+
+impl OpenFile {
+    /// The first offset from `offset` on that is neither on disk nor in memory.
+    fn next_absent(&self, offset: u64) -> Option<u64> {
+        let (state, map) = (self.state.lock(), self.source.map.read());
+        map.absences(&(offset..u64::MAX))
+            .find_map(|absent| Some(state.unstored(&absent).gaps(&absent).next()?.start))
+    }
+}
+
+impl Recall {
+    /// When a reader at `offset` is no earlier than the one for whom it was planned.
+    fn start_for(&self, offset: u64) -> Option<Instant> {
+        let Viewing { origin, rate } = self.viewing?;
+        let (promise, gap) = (
+            self.promise()?,
+            Duration::from_secs_f64(offset.abs_diff(origin) as f64 / rate.bytes_per_second()),
+        );
+        if offset >= origin {
+            promise.checked_add(gap)
+        } else {
+            Some(promise.checked_sub(gap).unwrap_or(promise))
+        }
+    }
+
+    /// Whether it serves a reader at `offset`, who next lacks `absent`, about as well as one of its own would.
+    fn suits(&self, offset: u64, absent: u64, rate: Option<Rate>) -> bool {
+        let is_in_step = |viewing: Viewing| match self.start_for(offset).zip(self.promise()) {
+            Some((start, promise)) => start <= promise.max(Instant::now()) + Duration::from_secs_f64(MARGIN),
+            None => offset <= viewing.origin + NEAR,
+        };
+        let distance =
+            self.distance_to(absent).filter(|_| self.wanted.contains(&absent) && self.failure().is_none());
+        distance.is_some_and(|distance| match rate {
+            Some(rate) => self.viewing.is_some_and(|viewing| viewing.rate >= rate && is_in_step(viewing)),
+            None => distance <= 8 * CHUNK,
+        })
+    }
+}
+
+impl Volume {
+    pub(in crate::volume) fn prepare_for_cold(
+        &self,
+        handle: &mut Handle,
+        rate: Option<Rate>,
+        counts_as_use: bool,
+    ) {
+        let (catalog, len) = (self.catalog.read(), handle.len());
+        if catalog.holdings().libraries.is_empty() {
+            return;
+        }
+        let archive = catalog
+            .inode(handle.file.source.ino)
+            .and_then(|inode| inode.archived())
+            .map(|archived| archived.archive.clone());
+        drop(catalog);
+        let front = probed_front(archive.as_ref().map_or(&[], |archive| &archive.index), rate);
+        if counts_as_use {
+            *handle.until_used.get_mut() = (front + TAIL).min(len).max(1);
+        }
+        if let Some(archive) = archive.filter(|_| handle.file.source.map.read().absent() > 0) {
+            let probed = [0..front, len.saturating_sub(TAIL)..u64::MAX]
+                .into_iter()
+                .chain(archive.index.iter().cloned())
+                .collect();
+            handle.cold = Some(Box::new(Approach { rate, probed, place: Mutex::default() }));
+            self.expect_staging(&handle.file);
+        }
+    }
+
+    /// Has a reader of a cold file pay for the rows that will be staged.
+    pub(in crate::volume) fn expect_staging(&self, file: &OpenFile) {
+        if file.source.map.read().absent() > 0 {
+            let layout = self.layout_of(&self.catalog.read(), file.source.ino);
+            self.aim(file, &mut file.state.lock(), layout);
+        }
+    }
+}
+
+impl Handle {
+    /// Comes before each read.
+    pub(in crate::volume) fn approach(&self, range: &Range<u64>, caller: &Caller) -> Result<()> {
+        let Some(cold) = &self.cold else { return Ok(()) };
+        let Some(absent) = self.file.next_absent(range.start) else { return Ok(()) };
+        let mut place = cold.place.lock();
+        let goes_on = place.as_mut().filter(|place| {
+            place.position.abs_diff(range.start) <= NEAR && place.claim.wanted.contains(&absent)
+        });
+        let mut recall = None;
+        if let Some(place) = goes_on {
+            place.position = range.start;
+            let failure = place.claim.state.lock().failure;
+            match failure {
+                // What is on disk can still be played.
+                Some(_) if absent >= range.end => return Ok(()),
+                Some((error, at)) if at.elapsed() < REMEMBERED => return Err(error),
+                None if place.has_waited && !place.claim.has_ended() => return Ok(()),
+                _ => recall = Some(place.claim.clone()).filter(|recall| !recall.has_ended()),
+            }
+        }
+        drop(place);
+        if absent >= range.end && (cold.rate.is_none() || cold.probed.gaps(range).next().is_none()) {
+            return Ok(());
+        }
+        caller.require_patience()?;
+        if recall.is_none() {
+            let claim = self.claim(range.start, cold.rate, caller).inspect_err(|error| {
+                log::error!("{} cannot be recalled: {error}", self.volume.path(self.file.source.ino))
+            })?;
+            recall = claim.as_deref().cloned();
+            *cold.place.lock() = claim.map(|claim| Place { claim, position: range.start, has_waited: false });
+        }
+        if let Some((recall, rate)) = recall.zip(cold.rate) {
+            self.await_start(&recall, range.start, rate, caller)?;
+        }
+        cold.place.lock().iter_mut().for_each(|place| place.has_waited = true);
+        Ok(())
+    }
+
+    /// Joins a recall that suits, or starts one.
+    fn claim(&self, offset: u64, rate: Option<Rate>, caller: &Caller) -> Result<Option<Claim>> {
+        let (volume, ino) = (&self.volume, self.file.source.ino);
+        let _turn = loop {
+            match self.file.recalling.try_lock_for(POLL) {
+                Some(turn) => break turn,
+                None => caller.go_on()?,
+            }
+        };
+        let Some(absent) = self.file.next_absent(offset) else { return Ok(None) };
+        let others =
+            Vec::from_iter(volume.cold.recalls.lock().iter().filter(|recall| recall.ino == ino).cloned());
+        match others.iter().find(|recall| recall.suits(offset, absent, rate)) {
+            Some(shared) => Ok(Some(Claim::new(shared))),
+            None => volume.start_recall(
+                ino,
+                &RangeSet::from_iter([absent..u64::MAX]),
+                rate.map(|rate| Viewing { origin: offset, rate }),
+                caller,
+            ),
+        }
+    }
+
+    /// Returns when the library has promised the reader its rate and the disks have time for the writes,
+    /// or else when all is staged.
+    fn await_start(&self, recall: &Recall, offset: u64, rate: Rate, caller: &Caller) -> Result<()> {
+        let began = Instant::now();
+        while !recall.has_ended() {
+            let start = recall.start_for(offset);
+            if self.volume.reserve_staging(&self.file, rate).is_some()
+                && start.is_some_and(|start| start <= Instant::now())
+            {
+                break;
+            }
+            self.wait_a_little(recall, began, start.unwrap_or(began), caller)?;
+        }
+        Ok(())
+    }
+
+    /// Comes while a read finds part of its range absent, as it has `since`.
+    pub(in crate::volume) fn await_staged(
+        &self,
+        range: &Range<u64>,
+        since: Instant,
+        caller: &Caller,
+    ) -> Result<()> {
+        caller.require_patience()?;
+        self.approach(range, caller)?;
+        let recall = self.cold.as_ref().and_then(|cold| Some(cold.place.lock().as_ref()?.claim.clone()));
+        let is_lacking = || self.file.next_absent(range.start).is_some_and(|absent| absent < range.end);
+        recall
+            .filter(|_| is_lacking())
+            .map_or(Ok(()), |recall| self.wait_a_little(&recall, since, since, caller))
+    }
+
+    /// Gives up at once if the wait is `expected` to end too late.
+    fn wait_a_little(
+        &self,
+        recall: &Recall,
+        since: Instant,
+        expected: Instant,
+        caller: &Caller,
+    ) -> Result<()> {
+        let (volume, limit, now) = (&self.volume, self.volume.cold.settings.wait, Instant::now());
+        if expected.max(now).duration_since(since) > limit {
+            let medium = recall.medium();
+            let medium = medium_name(&volume.catalog.read(), medium);
+            log::error!(
+                "{} cannot be had from medium {medium} within recall_wait ({})",
+                volume.path(recall.ino),
+                humantime::format_duration(limit)
+            );
+            self.cold.iter().for_each(|cold| *cold.place.lock() = None);
+            return Err(Error::TooLate);
+        }
+        caller.go_on_for(Duration::MAX)?;
+        volume.require_writable().map_err(|_| Halt::Interrupted)?;
+        self.reader.iter().for_each(|reader| reader.keep_seat());
+        let nap = expected.checked_duration_since(now).unwrap_or(POLL).min(POLL);
+        self.file.landed.wait_for(&mut self.file.state.lock(), nap);
+        caller.excuse_wait();
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! The cold tier: files whose content is in a library, and that are staged to the disks while they are read.
+//!
+//! A copy enters the catalog only after it was read back, and a range leaves the disks only while its
+//! file's archive is current. Both are single records, so a crash falls before or after each.
+
+mod approach;
+mod archive;
+mod desk;
+mod evict;
+mod import;
+mod libraries;
+mod orders;
+mod policy;
+mod recall;
+mod upkeep;
+
+pub use approach::Approach;
+pub use libraries::describe_copies;
+pub use orders::{Job, Standing};
+
+use super::{Bell, Volume};
+use crate::catalog::{Catalog, Ino, LibraryId, Record, Timestamp};
+use crate::schedule::jukebox::Strategy;
+use crate::stream::{POLL, Tally, spawn};
+use crate::tier::Station;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+pub const MOST_COPIES: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub strategy: Strategy,
+    /// The playing time that stays on disk beyond what a probe reads. By default, a change of medium.
+    pub head: Option<Duration>,
+    /// The longest that a reader waits for a library.
+    pub wait: Duration,
+    pub copies: usize,
+    pub archive_after: Option<Duration>,
+    /// Parts of the capacity.
+    pub evict_above: f64,
+    pub evict_to: f64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (strategy, wait) = (Strategy::default(), Duration::from_secs(1800));
+        Self { strategy, head: None, wait, copies: 1, archive_after: None, evict_above: 0.9, evict_to: 0.8 }
+    }
+}
+
+#[derive(Default)]
+pub struct Cold {
+    settings: Settings,
+    stations: Mutex<BTreeMap<LibraryId, Arc<Station>>>,
+    recalls: Mutex<Vec<Arc<recall::Recall>>>,
+    orders: Mutex<BTreeMap<u64, Arc<orders::Order>>>,
+    /// Held by the one order that may write to media.
+    desk: Mutex<()>,
+    threads: Tally,
+    policy: Bell,
+    /// `settle` waits for the policy to have had its turn.
+    is_policy_due: AtomicBool,
+}
+
+impl Cold {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, ..Self::default() }
+    }
+}
+
+impl Volume {
+    /// `disk`, `both` or `cold`.
+    pub(super) fn tier(&self, catalog: &Catalog, ino: Ino) -> &'static str {
+        match catalog.inode(ino).and_then(|inode| inode.archived().and(inode.map())) {
+            Some(map) if map.read().absent() > 0 => "cold",
+            Some(_) if self.is_archived(catalog, ino) => "both",
+            _ => "disk",
+        }
+    }
+
+    /// Whether the archive holds the file as it is now.
+    fn is_archived(&self, catalog: &Catalog, ino: Ino) -> bool {
+        catalog.inode(ino).and_then(|inode| inode.archived()).is_some_and(|archived| archived.is_current)
+            && self.find_open(ino).is_none_or(|file| file.state.lock().touched.is_none())
+    }
+
+    pub(super) fn note_used(&self, ino: Ino) {
+        let mut catalog = self.catalog.write();
+        if self.require_writable().is_ok() && catalog.inode(ino).is_some() {
+            catalog.record(Record::Used { ino, at: Timestamp::now() });
+        }
+    }
+
+    fn is_open_for_business(&self) -> bool {
+        self.require_writable().is_ok()
+    }
+
+    /// A medium can hang for good, so these threads are counted and never joined.
+    fn in_background(self: &Arc<Self>, name: &str, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let (volume, counted) = (self.clone(), self.cold.threads.lease(1));
+        spawn(name, move || {
+            work(&volume);
+            drop((volume, counted));
+        });
+    }
+
+    /// Call once the volume is closing. It waits this long for media to be put away.
+    pub(super) fn stop_libraries(&self, patience: Duration) {
+        debug_assert!(self.closing.load(SeqCst));
+        self.cold.policy.ring();
+        let (stations, began) = (std::mem::take(&mut *self.cold.stations.lock()), Instant::now());
+        stations.values().for_each(|station| station.stop(patience));
+        while self.cold.threads.total() > 0 && began.elapsed() < Duration::from_secs(10) {
+            std::thread::sleep(POLL / 10);
+        }
+    }
+}

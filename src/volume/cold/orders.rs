@@ -1,0 +1,259 @@
+//! Long work on the cold tier. It goes on in the daemon, and whoever asked for it looks in now and then.
+
+use super::evict::Kept;
+use super::{Cold, MOST_COPIES};
+use crate::catalog::Ino;
+use crate::layout::span;
+use crate::report::{Outcome, Progress, Task};
+use crate::stream::{Caller, POLL};
+use crate::volume::Volume;
+use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+const MOST_RUNNING: usize = 32;
+/// Orders that have ended are kept for their senders until there are this many.
+const MOST_KEPT: usize = 256;
+const MOST_LINES: usize = 1000;
+
+/// Inodes stand for all files at or below them, and no names for all media.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Job {
+    Archive { inodes: Vec<u64>, copies: Option<usize> },
+    Evict { inodes: Vec<u64> },
+    Recall { inodes: Vec<u64> },
+    Import { into: u64 },
+    Verify { media: Vec<String> },
+    Reclaim { media: Vec<String> },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Standing {
+    Running(Progress),
+    Ended(Outcome),
+}
+
+pub struct Order {
+    task: Task,
+    began: Instant,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    done: u64,
+    total: u64,
+    outcome: Outcome,
+    has_ended: bool,
+}
+
+fn push(lines: &mut Vec<String>, line: String) {
+    lines.extend(
+        (lines.len() <= MOST_LINES).then(|| if lines.len() < MOST_LINES { line } else { "and more".into() }),
+    );
+}
+
+impl Order {
+    /// There are this many bytes more to move.
+    pub fn expect(&self, bytes: u64) {
+        self.state.lock().total += bytes;
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.state.lock().done += bytes;
+    }
+
+    /// A file of this size is dealt with.
+    pub fn count(&self, bytes: u64) {
+        let outcome = &mut self.state.lock().outcome;
+        (outcome.files, outcome.bytes) = (outcome.files + 1, outcome.bytes + bytes);
+    }
+
+    pub fn note(&self, line: String) {
+        push(&mut self.state.lock().outcome.notes, line);
+    }
+
+    pub fn fail(&self, subject: &str, error: &anyhow::Error) {
+        log::warn!("{}: {subject}: {error:#}", self.task);
+        push(&mut self.state.lock().outcome.failures, format!("{subject}: {error:#}"));
+    }
+
+    pub fn standing(&self) -> Standing {
+        let State { done, total, outcome, has_ended } = &*self.state.lock();
+        let seconds_left = (*done > 0)
+            .then(|| self.began.elapsed().as_secs_f64() * total.saturating_sub(*done) as f64 / *done as f64);
+        match has_ended {
+            true => Standing::Ended(outcome.clone()),
+            false => Standing::Running(Progress {
+                task: self.task,
+                done_bytes: *done.min(total),
+                total_bytes: *total,
+                seconds_left,
+                error: None,
+            }),
+        }
+    }
+}
+
+impl Cold {
+    pub fn tasks(&self) -> Vec<Progress> {
+        let policy = self.is_policy_due.load(SeqCst).then_some(Progress {
+            task: Task::Archive,
+            done_bytes: 0,
+            total_bytes: 0,
+            seconds_left: None,
+            error: None,
+        });
+        let running = |order: &Arc<Order>| {
+            if let Standing::Running(progress) = order.standing() { Some(progress) } else { None }
+        };
+        self.orders.lock().values().filter_map(running).chain(policy).collect()
+    }
+}
+
+impl Volume {
+    /// Starts the job, and returns the number by which to ask after it.
+    pub fn submit(self: &Arc<Self>, job: Job) -> Result<u64> {
+        self.require_writable()?;
+        ensure!(
+            self.cold.tasks().len() < MOST_RUNNING,
+            "{MOST_RUNNING} orders are running already; wait for them with `reelfs settle`"
+        );
+        let task = match job {
+            Job::Archive { copies, .. } => {
+                ensure!(
+                    copies.is_none_or(|copies| (1..=MOST_COPIES).contains(&copies)),
+                    "a file has 1 to {MOST_COPIES} copies"
+                );
+                Task::Archive
+            }
+            Job::Evict { .. } => Task::Evict,
+            Job::Recall { .. } => Task::Recall,
+            Job::Import { .. } => Task::Import,
+            Job::Verify { .. } => Task::Verify,
+            Job::Reclaim { .. } => Task::Reclaim,
+        };
+        let (order, mut orders) = (
+            Arc::new(Order { task, began: Instant::now(), state: Mutex::default() }),
+            self.cold.orders.lock(),
+        );
+        let number = orders.keys().next_back().map_or(1, |last| last + 1);
+        orders.retain(|other, order| other + MOST_KEPT as u64 > number || !order.state.lock().has_ended);
+        orders.insert(number, order.clone());
+        self.in_background("order", move |volume| {
+            volume.carry_out(&order, job).unwrap_or_else(|error| order.fail("stopped", &error));
+            order.state.lock().has_ended = true;
+        });
+        Ok(number)
+    }
+
+    pub fn standing(&self, number: u64) -> Result<Standing> {
+        Ok(self
+            .cold
+            .orders
+            .lock()
+            .get(&number)
+            .context("the order is not known; was the volume mounted anew?")?
+            .standing())
+    }
+
+    fn carry_out(self: &Arc<Self>, order: &Order, job: Job) -> Result<()> {
+        let files = |tops: Vec<u64>| {
+            let catalog = self.catalog.read();
+            Vec::from_iter(BTreeSet::from_iter(
+                tops.into_iter().flat_map(|top| catalog.files_below(Ino(top), |_, _| true)),
+            ))
+        };
+        match job {
+            Job::Archive { inodes, copies } => {
+                self.archive(order, files(inodes), copies.unwrap_or(self.cold.settings.copies))
+            }
+            Job::Evict { inodes } => self.evict_all(order, files(inodes)),
+            Job::Recall { inodes } => self.recall_all(order, files(inodes), false),
+            Job::Import { into } => self.import(order, Ino(into)),
+            Job::Verify { media } => self.verify_media(order, &media),
+            Job::Reclaim { media } => self.reclaim_media(order, &media),
+        }
+    }
+
+    fn evict_all(self: &Arc<Self>, order: &Order, mut files: Vec<Ino>) -> Result<()> {
+        /// A file that was just closed is still held for a moment, in case its viewer comes back.
+        const PATIENCE: Duration = Duration::from_secs(5);
+        let (stored, mut whole) = (|ino: Ino| self.stat(ino).map_or(0, |stat| stat.allocated), 0);
+        order.expect(files.iter().copied().map(stored).sum());
+        while !files.is_empty() {
+            self.require_writable()?;
+            files.retain(|&ino| {
+                let before = stored(ino);
+                match self.evict(ino) {
+                    Err(Kept::Open) if order.began.elapsed() < PATIENCE => return true,
+                    Err(why) => order.fail(&self.path(ino), &why.into()),
+                    Ok(0) => whole += u64::from(self.tier(&self.catalog.read(), ino) != "cold"),
+                    Ok(bytes) => order.count(bytes),
+                }
+                order.advance(before);
+                false
+            });
+            std::thread::sleep(POLL / 10);
+        }
+        if whole > 0 {
+            order.note(format!("{whole} stay on disk whole, being no larger than their heads; see -o head"));
+        }
+        Ok(self.commit(&Caller::internal())?)
+    }
+
+    /// Recalls the files medium by medium: whole, or only what stays of them after an eviction.
+    pub(super) fn recall_all(
+        self: &Arc<Self>,
+        order: &Order,
+        files: Vec<Ino>,
+        heads_only: bool,
+    ) -> Result<()> {
+        /// Enough to have the next file of each drive's medium waiting.
+        const AT_ONCE: usize = 8;
+        let lacking = |ino: Ino| {
+            let (archive, map) = self
+                .catalog
+                .read()
+                .inode(ino)
+                .and_then(|inode| Some((inode.archived()?.archive.clone(), inode.map()?.clone())))?;
+            let ranges =
+                if heads_only { self.residue(ino, &archive) } else { RangeSet::from_iter([0..u64::MAX]) };
+            let map = map.read();
+            let bytes: u64 =
+                ranges.iter().flat_map(|range| map.absences(range)).map(|range| span(&range)).sum();
+            (bytes > 0).then_some((archive.copies[0][0].medium, ino, ranges, bytes))
+        };
+        let mut waiting = Vec::from_iter(files.into_iter().filter_map(lacking));
+        waiting.sort_by_key(|(medium, ino, ..)| (*medium, *ino));
+        order.expect(waiting.iter().map(|(.., bytes)| bytes).sum());
+        let (mut waiting, mut running) = (waiting.into_iter(), VecDeque::new());
+        loop {
+            self.require_writable()?;
+            let start = |(_, ino, ranges, bytes)| {
+                (ino, bytes, self.start_recall(ino, &ranges, None, &Caller::internal()))
+            };
+            running.extend(Vec::from_iter(waiting.by_ref().take(AT_ONCE - running.len()).map(start)));
+            let Some((ino, bytes, claim)) = running.pop_front() else {
+                return Ok(self.commit(&Caller::internal())?);
+            };
+            let finished = claim.and_then(|claim| {
+                claim.map_or(Ok(()), |claim| {
+                    self.finish_recall(&claim, &Caller::internal(), &|bytes| order.advance(bytes))
+                })
+            });
+            match finished {
+                Err(error) => order.fail(&self.path(ino), &error.into()),
+                Ok(()) if heads_only => {}
+                Ok(()) => order.count(bytes),
+            }
+            self.announce(ino);
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The commands of the cold tier.
+
+use crate::args::{Format, Wait};
+use crate::output::{print, table, warn};
+use crate::progress::{Bar, confirm};
+use crate::{PROGRAM, report};
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use reelfs::report::{self, Outcome};
+use reelfs::units::{show_path, show_size};
+use reelfs::{Admin, Order};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+#[derive(Args)]
+pub struct Following {
+    #[command(flatten)]
+    wait: Wait,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Args)]
+pub struct Files {
+    /// Files, or folders with all that is in them
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    #[command(flatten)]
+    following: Following,
+}
+
+#[derive(Args)]
+pub struct Media {
+    mount: PathBuf,
+    /// As `reelfs library list` names them [default: all]
+    #[arg(value_name = "MEDIUM")]
+    media: Vec<String>,
+    #[command(flatten)]
+    following: Following,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add, list and look after libraries of cold media
+    #[command(subcommand)]
+    Library(Library),
+    /// Copy files to a library, and read them back
+    #[command(
+        after_help = "Example:\n  reelfs archive --copies 2 /srv/films/1990s && reelfs evict /srv/films/1990s"
+    )]
+    Archive {
+        /// On as many different media [default: the mount's -o copies]
+        #[arg(long)]
+        copies: Option<usize>,
+        #[command(flatten)]
+        files: Files,
+    },
+    /// Take archived files off the disks, but for their head, tail and index
+    Evict(Files),
+    /// Bring cold files back to the disks
+    Recall(Files),
+    /// Recall files, and keep them on the disks
+    Pin {
+        /// Let them be evicted again
+        #[arg(long)]
+        off: bool,
+        #[command(flatten)]
+        files: Files,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Library {
+    /// Add a shelf of folders, or the changer or jukebox that a file describes
+    #[command(
+        after_help = "Examples:\n  reelfs library add /srv/films --shelf /mnt/cold1 /mnt/cold2\n  reelfs library add /srv/films --config /etc/reelfs/changer.toml"
+    )]
+    Add {
+        mount: PathBuf,
+        /// Each folder is a medium
+        #[arg(long, num_args = 1.., value_name = "FOLDER", required_unless_present = "config")]
+        shelf: Vec<PathBuf>,
+        /// How many of the folders may be in use at once
+        #[arg(long, default_value_t = 2, requires = "shelf")]
+        active: u32,
+        /// A TOML file, which is read again at each mount
+        #[arg(long, value_name = "FILE", conflicts_with = "shelf")]
+        config: Option<PathBuf>,
+    },
+    /// Show each medium: what is on it, what can be reclaimed, and what is free
+    List {
+        mount: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Load every medium, and enter the files that the volume does not know, as cold files
+    Import {
+        /// The mount, or the folder in it below which they appear
+        folder: PathBuf,
+        #[command(flatten)]
+        following: Following,
+    },
+    /// Read the copies on media against their checksums; exits with 1 if any is bad
+    Verify(Media),
+    /// Delete from media the copies of deleted files and of older versions
+    Reclaim {
+        #[command(flatten)]
+        media: Media,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+fn follow(order: Order, verb: &str, Following { wait, format }: &Following) -> Result<ExitCode> {
+    if wait.no_wait {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut bar = None;
+    let outcome = order.wait(|so_far| {
+        bar.get_or_insert_with(|| Bar::new(&so_far.task.to_string()))
+            .show(so_far.done_bytes, so_far.total_bytes)
+    })?;
+    drop(bar);
+    let Outcome { files, bytes, notes, failures, .. } = &outcome;
+    if format.json {
+        crate::output::print_json(&outcome)?;
+    } else {
+        notes.iter().chain(failures).for_each(|line| warn(PROGRAM, line));
+        print(format!(
+            "{verb} {files} {}, {}.",
+            if *files == 1 { "file" } else { "files" },
+            show_size(*bytes)
+        ))?;
+    }
+    Ok(u8::from(!failures.is_empty()).into())
+}
+
+pub fn run(command: Command) -> Result<ExitCode> {
+    let admin = |files: &Files| Admin::find(&files.paths[0]);
+    match command {
+        Command::Library(command) => library(command),
+        Command::Archive { copies, files } => {
+            follow(admin(&files)?.archive(&files.paths, copies)?, "Archived", &files.following)
+        }
+        Command::Evict(files) => follow(admin(&files)?.evict(&files.paths)?, "Evicted", &files.following),
+        Command::Recall(files) => follow(admin(&files)?.recall(&files.paths)?, "Recalled", &files.following),
+        Command::Pin { off, files } => {
+            for path in &files.paths {
+                Admin::find(path)?;
+                xattr::set_deref(path, "user.reelfs.pin", if off { b"0" } else { b"1" })
+                    .with_context(|| show_path(path))?;
+            }
+            if off { Ok(ExitCode::SUCCESS) } else { run(Command::Recall(files)) }
+        }
+    }
+}
+
+fn library(command: Library) -> Result<ExitCode> {
+    match command {
+        Library::Add { mount, shelf, active, config } => {
+            let admin = Admin::find(&mount)?;
+            let number = config
+                .map_or_else(|| admin.add_shelf(&shelf, active), |config| admin.add_library(&config))?;
+            let media: usize = admin
+                .libraries()?
+                .iter()
+                .filter(|library| library.number == number)
+                .map(|library| library.media.len())
+                .sum();
+            print(format!(
+                "Library {number} has {media} media. `reelfs library import` enters any files that they hold."
+            ))?;
+        }
+        Library::List { mount, format } => {
+            report(&format, &Admin::find(&mount)?.libraries()?, |libraries| show(libraries))?
+        }
+        Library::Import { folder, following } => {
+            return follow(Admin::find(&folder)?.import_media(&folder)?, "Imported", &following);
+        }
+        Library::Verify(Media { mount, media, following }) => {
+            return follow(Admin::find(&mount)?.verify_media(&media)?, "Verified", &following);
+        }
+        Library::Reclaim { media: Media { mount, media, following }, yes } => {
+            let admin = Admin::find(&mount)?;
+            let all = admin.libraries()?.into_iter().flat_map(|library| library.media);
+            let bytes: u64 = all
+                .filter(|medium| media.is_empty() || media.contains(&medium.name))
+                .map(|medium| medium.reclaimable_bytes)
+                .sum();
+            confirm(
+                yes || bytes == 0,
+                &format!(
+                    "This deletes {} of deleted files and older versions from the media, for good",
+                    show_size(bytes)
+                ),
+            )?;
+            return follow(admin.reclaim_media(&media)?, "Reclaimed", &following);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn show(libraries: &[report::Library]) -> String {
+    let one = |library: &report::Library| {
+        let rows = library.media.iter().map(|medium| {
+            let free = medium.free_bytes.map_or("not loaded yet".into(), |free| show_size(free).to_string());
+            vec![
+                medium.files.to_string(),
+                show_size(medium.live_bytes).to_string(),
+                show_size(medium.reclaimable_bytes).to_string(),
+                free,
+                medium.name.clone(),
+            ]
+        });
+        let failure = library.failure.as_ref().map_or(String::new(), |failure| format!("\n{failure}"));
+        format!(
+            "Library {}: {}{failure}\n{}",
+            library.number,
+            library.source,
+            table(&[">FILES", ">LIVE", ">RECLAIMABLE", ">FREE", "MEDIUM"], rows)
+        )
+    };
+    Some(Vec::from_iter(libraries.iter().map(one)).join("\n\n"))
+        .filter(|text| !text.is_empty())
+        .unwrap_or("There is no library; `reelfs library add` adds one.".into())
+}
