@@ -6,21 +6,22 @@ mod output;
 use clap::Parser;
 use output::{disk_rate, print, print_json, table, warn};
 use reelfs::report::Formatted;
-use reelfs::units::{parse_duration, parse_size, show_size};
-use reelfs::{DiskModel, FormatOptions, Layout, Redundancy};
+use reelfs::units::{Rate, parse_duration, parse_size, show_size};
+use reelfs::{DiskModel, FormatOptions, Layout, Redundancy, Striping};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 const PROGRAM: &str = "mkfs-reelfs";
 
-/// Make a reelfs volume on 1 to 64 block devices or image files.
+/// Make a reelfs volume on 1 to 64 block devices, image files or NBD exports.
 ///
 /// The disks are measured first, which takes up to ten seconds.
 #[derive(Parser)]
 #[command(name = PROGRAM, version, after_help = "Examples:
   mkfs-reelfs --size 4G d0.img d1.img d2.img d3.img
-  mkfs-reelfs --label films --redundancy parity2 /dev/sd[b-g]")]
+  mkfs-reelfs --label films --redundancy parity2 /dev/sd[b-g]
+  mkfs-reelfs --link 10Gb/s nbd://store{1..4}/disk{0..7}")]
 struct Args {
     /// Make missing image files this large, such as 4G
     #[arg(long, value_parser = parse_size)]
@@ -40,6 +41,12 @@ struct Args {
     /// Skip measuring, and take rate=100MB/s,seek=16ms,latency=9ms or the like for every disk
     #[arg(long, value_name = "MODEL")]
     disk_model: Option<DiskModel>,
+    /// What the link to each node of network disks carries, such as 1Gb/s [default: as measured]
+    #[arg(long, value_name = "RATE")]
+    link: Option<Rate>,
+    /// sequential or interleaved: whether a stripe takes a node's disks together, or one of each node
+    #[arg(long, default_value = "sequential")]
+    striping: Striping,
     /// Destroy whatever the disks hold
     #[arg(long, short)]
     force: bool,
@@ -59,6 +66,7 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
     (options.size, options.label, options.redundancy, options.layout) =
         (args.size, args.label, args.redundancy, args.layout);
     (options.round, options.disk_model, options.force) = (args.round, args.disk_model, args.force);
+    (options.link, options.striping) = (args.link, args.striping);
     let volume = reelfs::format(&args.disks, &options)?;
     if args.json { print_json(&volume) } else { print(describe(&volume)) }?;
     volume.warnings.iter().for_each(|warning| warn(PROGRAM, format!("note: {warning}")));
@@ -78,7 +86,11 @@ fn describe(volume: &Formatted) -> String {
             milliseconds(disk.latency_seconds),
         ]
     });
-    let degraded = if volume.redundancy == Redundancy::None { "" } else { ", even with a disk gone" };
+    let degraded = match volume.redundancy {
+        Redundancy::None => "",
+        _ if volume.outlasts_a_node => ", even with a whole node gone",
+        _ => ", even with a disk gone",
+    };
     let (streams, each) =
         (volume.streams.min(volume.streams_in_memory), show_size(volume.buffer_bytes_per_stream));
     let limit = match volume.streams_in_memory < volume.streams {

@@ -25,6 +25,6 @@ mod volume;
 
 pub use control::{Admin, DiskSpec, Order};
 pub use daemon::serve;
-pub use disk::DiskModel;
+pub use disk::{DiskModel, Striping};
 pub use layout::{Layout, Redundancy};
 pub use volume::{FormatOptions, MountOptions, check, extract, format};

@@ -77,6 +77,8 @@ report! {
     pub struct DiskStatus {
         pub number: u8,
         pub path: String,
+        /// Local disks are on node 0.
+        pub node: u8,
         pub state: DiskCondition,
         pub size_bytes: u64,
         pub used_bytes: u64,
@@ -226,6 +228,7 @@ report! {
     #[derive(Copy, Eq)]
     pub enum Resource {
         DiskTime,
+        Link,
         Memory,
     }
 
@@ -312,6 +315,9 @@ report! {
         pub round_seconds: f64,
         pub capacity_bytes: u64,
         pub disks: Vec<FormattedDisk>,
+        pub nodes: u64,
+        /// A whole node may be lost.
+        pub outlasts_a_node: bool,
         /// How many streams of `stream_rate` the disks carry, with one of them gone if the volume is redundant.
         pub streams: u64,
         pub stream_rate: Rate,

@@ -52,8 +52,6 @@ pub struct Archive {
     pub sums: Vec<u32>,
     /// Each is the whole file, in order, cut at chunks.
     pub copies: Vec<Vec<Part>>,
-    /// The container's headers and index.
-    pub index: Vec<Range<u64>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,7 +77,6 @@ impl Archive {
         self.sums.len() as u64 == self.size.div_ceil(CHUNK)
             && !self.copies.is_empty()
             && self.copies.iter().all(is_whole)
-            && self.index.iter().all(|range| range.start < range.end && range.end <= self.size)
     }
 }
 

@@ -3,6 +3,7 @@
 use super::{Archived, Attrs, Clip, ExtentMap, Ino, Kind, Name, Periodic, Timestamp};
 use parking_lot::RwLock;
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -57,6 +58,11 @@ impl Inode {
 
     pub fn clip(&self) -> Option<&Clip> {
         if let Body::File { clip, .. } = &self.body { clip.as_deref() } else { None }
+    }
+
+    /// Where a clip's headers and index lie.
+    pub fn index(&self) -> Vec<Range<u64>> {
+        self.clip().iter().flat_map(|clip| &clip.index).filter(|range| !range.is_empty()).cloned().collect()
     }
 
     pub fn periodic(&self) -> Option<&Periodic> {

@@ -86,6 +86,8 @@ pub struct Attrs {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub born: Timestamp,
+    /// When the content last changed. Unlike `modified`, it cannot be set.
+    pub written: Timestamp,
     /// The content has changed since it was last probed. A record that says so also outdates the archive.
     pub needs_probe: bool,
     /// The layout in which the content was written.
@@ -105,6 +107,7 @@ impl Attrs {
             modified: now,
             changed: now,
             born: now,
+            written: now,
             needs_probe: false,
             layout: Layout::default(),
         }
@@ -130,6 +133,8 @@ pub struct Clip {
     pub rate: Rate,
     /// The rate comes from the container's index, not from the mean and a margin.
     pub indexed: bool,
+    /// Where its headers and its index lie.
+    pub index: Vec<Range<u64>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

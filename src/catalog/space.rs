@@ -3,7 +3,7 @@
 use super::Rows;
 use super::free::FreeList;
 use super::superblock::{Config, LogCopy, MOST_LOG_PIECES};
-use crate::disk::{BLOCK, DiskId, DiskSet};
+use crate::disk::{BLOCK, DiskId, DiskSet, Nodes};
 use crate::layout::{Area, CELL, Layout, MOST_DATA_DISKS, Redundancy, Run, RunId, Shape, span, stored_len};
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -47,6 +47,7 @@ pub struct Space {
     sizes: BTreeMap<DiskId, u64>,
     /// The disks that take new rows.
     open: DiskSet,
+    nodes: Nodes,
 }
 
 impl Space {
@@ -58,6 +59,7 @@ impl Space {
             free: BTreeMap::new(),
             sizes: BTreeMap::new(),
             open: DiskSet::default(),
+            nodes: config.nodes(),
         };
         config.members().for_each(|(disk, member)| space.add(disk, member.usable()));
         space.open = config.disks(|_| true);
@@ -78,6 +80,14 @@ impl Space {
 
     pub fn open(&self) -> DiskSet {
         self.open
+    }
+
+    pub fn nodes(&self) -> &Nodes {
+        &self.nodes
+    }
+
+    pub fn set_nodes(&mut self, nodes: Nodes) {
+        self.nodes = nodes;
     }
 
     pub fn set_open(&mut self, open: DiskSet) {
@@ -120,7 +130,7 @@ impl Space {
 
     /// File bytes that the disks would hold if they were empty.
     pub fn capacity(&self) -> u64 {
-        self.holds(self.open.iter().map(|disk| self.sizes[&disk]), self.element)
+        self.holds(self.open.iter().map(|disk| (disk, self.sizes[&disk])), self.element)
     }
 
     /// File bytes that can still be stored, once the `releasing` rows are free.
@@ -130,18 +140,19 @@ impl Space {
         for (disk, range) in releasing.iter().flat_map(|(run, rows)| run.footprint(rows.clone())) {
             free.entry(disk).and_modify(|free| *free += span(&range));
         }
-        self.holds(free.into_values(), self.element)
+        self.holds(free.into_iter(), self.element)
     }
 
     /// As [`Self::available`], but with the last element's worth of each disk, which that leaves for rows
     /// that must be cut narrow or short.
     pub fn to_the_brim(&self) -> u64 {
-        self.holds(self.open.iter().map(|disk| self.free_on(disk)), 0)
+        self.holds(self.open.iter().map(|disk| (disk, self.free_on(disk))), 0)
     }
 
     /// File bytes that fit in this much room on each disk, less `spare`, with their protection and seals.
-    fn holds(&self, room: impl Iterator<Item = u64>, spare: u64) -> u64 {
-        let mut room: Vec<u128> = room.map(|room| room.saturating_sub(spare).into()).collect();
+    fn holds(&self, room: impl Iterator<Item = (DiskId, u64)>, spare: u64) -> u64 {
+        let room = self.nodes.rooms(room.map(|(disk, room)| (disk, room.saturating_sub(spare))));
+        let mut room = Vec::from_iter(room.into_iter().map(u128::from));
         room.sort_unstable();
         let tolerance = self.redundancy.tolerance();
         // No row can hold more data than its members other than the largest have room for.
@@ -157,7 +168,7 @@ impl Space {
     /// The shape of the next whole row, and its disks in order, or `None` if nothing fits.
     pub fn stripe(&self, request: &Request) -> Option<(Shape, Vec<DiskId>)> {
         let (shape, disks) = self.widest(request)?;
-        Some((shape, in_turn(&disks[..shape.code.members()], request.turn)))
+        Some((shape, self.in_turn(&disks[..shape.code.members()], request.turn)))
     }
 
     /// The widest shape that fits, and the disks that it fits on, the emptiest first.
@@ -168,6 +179,14 @@ impl Space {
             let mut disks: Vec<_> =
                 allowed.iter().filter(|disk| self.free[disk].longest() >= needed).collect();
             disks.sort_by_key(|disk| std::cmp::Reverse(self.free_on(*disk)));
+            if let Some(&emptiest) = disks.first().filter(|_| self.nodes.count() > 1) {
+                // Among disks that are about as empty, the striping decides.
+                let (enough, from) = (self.free_on(emptiest) / 8 * 7, self.nodes.rank(emptiest));
+                let alike = disks.partition_point(|disk| self.free_on(*disk) >= enough);
+                disks[..alike]
+                    .sort_by_cached_key(|disk| (self.nodes.rank(*disk) < from, self.nodes.rank(*disk)));
+                disks = self.nodes.spread(disks);
+            }
             // A disk as large as all others together fills up only if it is half of every mirror.
             let lopsided = self.redundancy == Redundancy::Mirror
                 && 2 * self.free_on(*disks.first()?) >= disks.iter().map(|disk| self.free_on(*disk)).sum();
@@ -212,7 +231,7 @@ impl Space {
         let shape = if is_whole(&full) { full } else { full.tail(self.redundancy, span(&request.range)) };
         // A tail after whole rows keeps to their order, so that no disk's turn comes twice in a stride.
         let among = if request.range.start >= full.row { full } else { shape }.code.members();
-        let disks = &in_turn(&disks[..among], request.turn)[..shape.code.members()];
+        let disks = &self.in_turn(&disks[..among], request.turn)[..shape.code.members()];
         let stride = stored_len(shape.element);
         let rows = if is_whole(&full) {
             self.rows_ahead(written, disks.iter().map(|disk| (*disk, self.free[disk].longest())), stride)
@@ -260,6 +279,14 @@ impl Space {
             members: disks.iter().map(area).collect::<Option<_>>()?,
         };
         self.claim(&Vec::from_iter(run.footprint(0..1))).then(|| (run.into(), 0))
+    }
+
+    /// The disks in the order of striping, from a first one that `turn` picks.
+    fn in_turn(&self, disks: &[DiskId], turn: u64) -> Vec<DiskId> {
+        let mut ordered = disks.to_vec();
+        ordered.sort_by_cached_key(|disk| (self.nodes.rank(*disk), *disk));
+        ordered.rotate_left((turn % disks.len() as u64) as usize);
+        ordered
     }
 
     /// Lengthens the plot where it lies, unless other disks have become a much better choice.
@@ -315,14 +342,6 @@ impl Space {
     }
 }
 
-/// The disks in the order of their numbers, from a first one that `turn` picks.
-fn in_turn(disks: &[DiskId], turn: u64) -> Vec<DiskId> {
-    let mut ordered = disks.to_vec();
-    ordered.sort_unstable();
-    ordered.rotate_left((turn % disks.len() as u64) as usize);
-    ordered
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -330,8 +349,14 @@ mod tests {
 
     fn space(redundancy: Redundancy, sizes: &[u64]) -> Space {
         let open = (0..sizes.len()).map(DiskId::at).collect();
-        let mut space =
-            Space { redundancy, element: 4 * MIB, free: BTreeMap::new(), sizes: BTreeMap::new(), open };
+        let mut space = Space {
+            redundancy,
+            element: 4 * MIB,
+            free: BTreeMap::new(),
+            sizes: BTreeMap::new(),
+            open,
+            nodes: Nodes::default(),
+        };
         sizes.iter().enumerate().for_each(|(disk, size)| space.add(DiskId::at(disk), 0..size * GIB));
         space
     }

@@ -3,9 +3,9 @@
 //! An update writes one copy on all disks, flushes, and only then writes the other, so a power cut
 //! leaves each disk a whole copy, and leaves no disk more than one update behind.
 
-use crate::disk::{BLOCK, Buffer, Disk, DiskId, DiskModel, DiskSet, MAX_DISKS};
+use crate::disk::{BLOCK, Buffer, Disk, DiskId, DiskModel, DiskSet, MAGIC, MAX_DISKS, Nodes, Striping};
 use crate::layout::{Layout, Redundancy};
-use crate::units::{KIB, MIB};
+use crate::units::{KIB, MIB, Rate};
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::ops::Range;
@@ -21,7 +21,6 @@ pub const LONGEST_PATH: usize = 200;
 /// With four copies of the log, keeps their places within one copy.
 pub const MOST_LOG_PIECES: usize = 400;
 
-const MAGIC: &[u8; 8] = b"REELFS\0\0";
 const HEADER: usize = 20;
 pub const COPY_LEN: u64 = 64 * KIB;
 
@@ -43,6 +42,8 @@ pub struct Member {
     pub model: DiskModel,
     /// Disks that share a node share its link and its fate. Local disks are node 0.
     pub node: u8,
+    /// What its node's link carries.
+    pub link: Option<Rate>,
     pub state: DiskState,
     /// It takes no new rows, and leaves the volume when it is empty.
     pub leaving: bool,
@@ -55,7 +56,18 @@ pub struct Member {
 impl Member {
     pub fn new(disk: &dyn Disk, model: DiskModel, state: DiskState) -> Self {
         let (uuid, size, last_seen_as) = (Uuid::new_v4(), disk.size(), Self::short_name(disk));
-        Self { uuid, size, model, node: 0, state, leaving: false, last_seen_as, damaged: 0, repaired: 0 }
+        Self {
+            uuid,
+            size,
+            model,
+            node: 0,
+            link: None,
+            state,
+            leaving: false,
+            last_seen_as,
+            damaged: 0,
+            repaired: 0,
+        }
     }
 
     pub fn short_name(disk: &dyn Disk) -> String {
@@ -99,6 +111,9 @@ pub struct Config {
     pub floor: u64,
     pub redundancy: Redundancy,
     pub layout: Layout,
+    pub striping: Striping,
+    /// No row has more members on one node than it may lose.
+    pub outlasts_a_node: bool,
     pub element: u64,
     pub round: Duration,
     /// Indexed by [`DiskId`]; a removed disk leaves a gap.
@@ -159,6 +174,16 @@ impl Config {
 
     pub fn disks(&self, filter: impl Fn(&Member) -> bool) -> DiskSet {
         self.members().filter(|(_, member)| filter(member)).map(|(disk, _)| disk).collect()
+    }
+
+    pub fn nodes(&self) -> Nodes {
+        let cap = Some(self.redundancy.tolerance()).filter(|cap| self.outlasts_a_node && *cap > 0);
+        Nodes::new(self.members().map(|(disk, member)| (disk, member.node)), cap, self.striping)
+    }
+
+    /// A member's model while all disks of its node are busy.
+    pub fn model(&self, member: &Member) -> DiskModel {
+        member.model.behind(member.link, self.disks(|other| other.node == member.node).len())
     }
 
     pub fn is_valid_label(label: &str) -> bool {

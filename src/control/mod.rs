@@ -35,13 +35,16 @@ pub struct DiskSpec {
     pub size: Option<u64>,
     /// Taken in place of measuring.
     pub model: Option<DiskModel>,
+    /// What the link to its node carries.
+    pub link: Option<crate::units::Rate>,
     /// Overwrite whatever it holds.
     pub force: bool,
 }
 
 impl DiskSpec {
     pub fn new(path: &Path) -> io::Result<Self> {
-        Ok(Self { path: std::path::absolute(path)?.into(), size: None, model: None, force: false })
+        let path = if crate::disk::is_remote(path) { path.into() } else { std::path::absolute(path)? };
+        Ok(Self { path: path.into(), size: None, model: None, link: None, force: false })
     }
 }
 

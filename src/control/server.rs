@@ -1,7 +1,7 @@
 //! The daemon's side of the admin socket.
 
 use super::{DiskSpec, Reply, Request, address, peer_uid, read_request, send};
-use crate::disk::{Access, FileDisk};
+use crate::disk::{Access, is_remote};
 use crate::report::{Event, Status};
 use crate::stream::{Tally, spawn};
 use crate::volume::{NewDisk, Volume, create_image};
@@ -117,17 +117,18 @@ fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>)
 fn with_disk<T>(spec: &DiskSpec, order: impl FnOnce(&NewDisk) -> Result<T>) -> Result<T> {
     let path = Path::new(&spec.path);
     ensure!(spec.model.is_none_or(|model| model.is_plausible()), "the disk model is not plausible");
-    let above = super::mounts::containing(&super::mounts::resolve(path))?;
+    let above = super::mounts::containing(&super::mounts::resolve(path))?.filter(|_| !is_remote(path));
     ensure!(
         above.is_none(),
         "{} lies inside a reelfs volume; keep images on another filesystem",
         crate::units::show_path(path)
     );
-    if let Some(size) = spec.size.filter(|_| !path.exists()) {
+    if let Some(size) = spec.size.filter(|_| !path.exists() && !is_remote(path)) {
         create_image(path, size)?;
     }
     order(&NewDisk {
-        disk: Arc::new(FileDisk::open(path, Access::Write)?),
+        disk: crate::disk::open(path, Access::Write)?,
+        link: spec.link,
         model: spec.model,
         force: spec.force,
     })

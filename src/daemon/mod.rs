@@ -77,7 +77,8 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
         Ok(found) if found.is_dir() => Ok(point),
         Ok(_) => bail!("{} is not a folder; name the disks first and the mount point last", show_path(given)),
         Err(error)
-            if error.kind() == std::io::ErrorKind::NotFound && disks.iter().any(|disk| disk.exists()) =>
+            if error.kind() == std::io::ErrorKind::NotFound
+                && disks.iter().any(|disk| disk.exists() || crate::disk::is_remote(disk)) =>
         {
             std::fs::create_dir(&point)
                 .with_context(|| format!("cannot make the mount point {}", show_path(given)))?;

@@ -29,6 +29,8 @@ pub enum OpenError {
     Io(String, io::Error),
     #[error("{0} is neither a block device nor an image file")]
     NotADisk(String),
+    #[error("{0} {1}")]
+    Unfit(String, &'static str),
     #[error("{0} is in use ({1}); unmount or detach it first")]
     InUse(String, String),
     #[error("{0} and {1} are the same disk; name each disk once")]
@@ -100,6 +102,9 @@ impl FileDisk {
         let identity = |path: &PathBuf| match path.metadata() {
             Ok(found) if found.file_type().is_block_device() => (found.rdev(), 0, None),
             Ok(found) => (found.dev(), found.ino(), None),
+            Err(_) if super::is_remote(path) => {
+                (0, 0, path.to_str().and_then(|name| name.split('#').next()).map(PathBuf::from))
+            }
             Err(_) => {
                 let folder = Path::new(".").join(path).parent().and_then(|folder| folder.canonicalize().ok());
                 (

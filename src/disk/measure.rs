@@ -27,6 +27,14 @@ impl DiskModel {
         self.latency.as_secs_f64() + bytes as f64 / self.rate.bytes_per_second()
     }
 
+    /// The same disk, as one of `sharers` behind a link. Each does one job at a time, so it is sure of an equal part.
+    pub(crate) fn behind(self, link: Option<Rate>, sharers: usize) -> Self {
+        let share = link.map(|link| {
+            Rate::from_bits_per_second((link.bits_per_second() / sharers.max(1) as u64).max(8000))
+        });
+        Self { rate: share.map_or(self.rate, |share| share.min(self.rate)), ..self }
+    }
+
     /// Seconds of seeking in one sweep, out and back.
     pub(crate) fn sweep(&self) -> f64 {
         2.0 * self.seek.as_secs_f64()

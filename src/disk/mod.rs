@@ -6,25 +6,40 @@ mod file;
 mod measure;
 #[cfg(any(test, fuzzing))]
 pub mod model;
+mod nbd;
+mod nodes;
 
 pub use blank::contents;
 pub use buffer::{Buffer, Pool, SLAB};
 pub use file::{Access, FileDisk, OpenError};
 pub use measure::{DiskModel, measure};
 
+pub use nodes::{Nodes, Striping};
+
 use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fmt, io};
 
 /// The unit of all positions, lengths and buffer addresses: the largest logical sector in common use.
 pub const BLOCK: u64 = 4096;
 
-/// A set of disks is one machine word.
+/// Of a volume. A set of them is one atomic word.
 pub const MAX_DISKS: usize = 64;
+/// The simulator can have more.
+pub const MOST_IDS: usize = 128;
+/// What a disk of a volume begins with.
+pub const MAGIC: &[u8; 8] = b"REELFS\0\0";
 
 /// A store of blocks. Positions, lengths and buffer addresses are multiples of [`BLOCK`].
 pub trait Disk: Send + Sync {
     /// What the user calls it, safe to print.
     fn name(&self) -> &str;
+
+    /// The machine that it is on, unless that is this one.
+    fn node(&self) -> Option<&str> {
+        None
+    }
 
     fn size(&self) -> u64;
 
@@ -42,6 +57,26 @@ pub trait Disk: Send + Sync {
     }
 }
 
+/// Whether `path` is the address of a network disk.
+pub fn is_remote(path: &Path) -> bool {
+    path.to_str().and_then(nbd::address).is_some()
+}
+
+pub fn open(path: &Path, access: Access) -> Result<Arc<dyn Disk>, OpenError> {
+    Ok(match path.to_str().filter(|_| is_remote(path)) {
+        Some(name) => Arc::new(nbd::NbdDisk::open(name, access)?),
+        None => Arc::new(FileDisk::open(path, access)?),
+    })
+}
+
+/// Opens them side by side, since each may have to wait.
+pub fn open_all(paths: &[PathBuf], access: Access) -> Vec<Result<Arc<dyn Disk>, OpenError>> {
+    std::thread::scope(|scope| {
+        let threads = Vec::from_iter(paths.iter().map(|path| scope.spawn(move || open(path, access))));
+        threads.into_iter().map(|thread| thread.join().expect("opening does not panic")).collect()
+    })
+}
+
 /// Whether an error means that the filesystem under an image is full, rather than that the disk is bad.
 pub fn is_host_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
@@ -53,7 +88,7 @@ pub struct DiskId(pub u8);
 
 impl DiskId {
     pub fn at(index: usize) -> Self {
-        assert!(index < MAX_DISKS);
+        assert!(index < MOST_IDS);
         Self(index as u8)
     }
 
@@ -69,7 +104,7 @@ impl fmt::Display for DiskId {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DiskSet(pub u64);
+pub struct DiskSet(pub u128);
 
 impl DiskSet {
     pub fn contains(self, disk: DiskId) -> bool {
@@ -105,7 +140,7 @@ impl DiskSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = DiskId> {
-        (0..(u64::BITS - self.0.leading_zeros()) as u8).map(DiskId).filter(move |disk| self.contains(*disk))
+        (0..(u128::BITS - self.0.leading_zeros()) as u8).map(DiskId).filter(move |disk| self.contains(*disk))
     }
 }
 

@@ -13,6 +13,8 @@ pub enum Refusal {
     /// Both figures are parts of a round.
     #[error("it needs {:.1}% of the time of {disk}, and {:.1}% is free", needed * 100.0, free * 100.0)]
     DiskTime { disk: DiskId, needed: f64, free: f64 },
+    #[error("it needs {:.1}% of what the link to node {node} carries for {disk}, and {:.1}% is free", needed * 100.0, free * 100.0)]
+    Link { node: u8, disk: DiskId, needed: f64, free: f64 },
     #[error("it needs {} of buffer, and {} is free; mount with a larger -o memory", show_size(*needed), show_size(*free))]
     Memory { needed: u64, free: u64 },
 }
@@ -25,6 +27,8 @@ struct Account {
     booked: f64,
     slowdown: f64,
     bypassed: bool,
+    /// Its node, if the link to that is what limits it.
+    link: Option<u8>,
 }
 
 #[derive(Clone)]
@@ -53,6 +57,10 @@ impl Ledger {
         let account = self.accounts.entry(disk).or_default();
         account.usable = 1.0 - model.sweep() / self.policy.round;
         account.slowdown = 1.0;
+    }
+
+    pub fn set_link(&mut self, disk: DiskId, node: Option<u8>) {
+        self.accounts.entry(disk).or_default().link = node;
     }
 
     pub fn set_slowdown(&mut self, disk: DiskId, slowdown: f64) {
@@ -95,7 +103,10 @@ impl Ledger {
             let needed = cost / demand.period() * account.slowdown;
             let free = account.usable - kept - account.booked * account.slowdown;
             if needed > free && !account.bypassed {
-                return Err(Refusal::DiskTime { disk, needed, free: free.max(0.0) });
+                let free = free.max(0.0);
+                return Err(account.link.map_or(Refusal::DiskTime { disk, needed, free }, |node| {
+                    Refusal::Link { node, disk, needed, free }
+                }));
             }
         }
         Ok(())

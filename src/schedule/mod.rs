@@ -179,6 +179,12 @@ impl<T: Track> Scheduler<T> {
         self.queues.entry(disk).or_insert_with(|| Queue::new(model, size)).refit(model, size);
     }
 
+    /// The disk's part of its node's link has changed. With a `node`, that is less than the disk could move.
+    pub fn set_share(&mut self, disk: DiskId, model: DiskModel, node: Option<u8>) {
+        self.ledger.set_link(disk, node);
+        self.queues.entry(disk).and_modify(|queue| queue.model = model);
+    }
+
     /// A bypassed disk is read around, so its speed limits nobody.
     pub fn set_bypassed(&mut self, disk: DiskId, bypassed: bool) {
         self.ledger.set_bypassed(disk, bypassed);

@@ -1,7 +1,7 @@
 //! A clip on modelled disks. It has a real run's geometry, and a buffer that only notes what it holds.
 
 use super::DISK_SIZE;
-use crate::disk::{BLOCK, DiskId};
+use crate::disk::{BLOCK, DiskSet};
 use crate::layout::{Area, Matrix, Run, RunId, Shape, intersect, span, stored_len};
 use crate::schedule::{Fetch, Footprint, Track, Visit};
 use crate::stream::{Stripe, unit_end, visits, wanted_at};
@@ -17,7 +17,7 @@ pub struct Clip {
     /// How it lies instead, if it is periodic.
     pub matrix: Option<Matrix>,
     pub len: u64,
-    lost_disk: Option<DiskId>,
+    lost_disks: DiskSet,
     kept: RefCell<RangeSet<u64>>,
     held: RefCell<RangeSet<u64>>,
     pub most_held: Cell<u64>,
@@ -44,23 +44,22 @@ impl Clip {
         title: usize,
         len: u64,
         shape: Shape,
-        disks: usize,
-        lost_disk: Option<DiskId>,
+        setting: &super::Streams,
         random: &mut fastrand::Rng,
     ) -> Rc<Self> {
-        let first = random.usize(..disks);
-        let area = |member| Area {
-            disk: DiskId::at((first + member) % disks),
-            position: random.u64(..DISK_SIZE / BLOCK) * BLOCK,
-        };
-        let run =
-            Run { id: RunId(0), base: 0, shape, members: (0..shape.code.members()).map(area).collect() };
+        let disks = setting.topology().stripe(
+            setting.all_disks(),
+            random.usize(..setting.disks),
+            shape.code.members(),
+        );
+        let area = |disk| Area { disk, position: random.u64(..DISK_SIZE / BLOCK) * BLOCK };
+        let run = Run { id: RunId(0), base: 0, shape, members: disks.into_iter().map(area).collect() };
         Rc::new(Self {
             title,
             run,
             matrix: None,
             len,
-            lost_disk,
+            lost_disks: setting.lost_disks(),
             kept: RefCell::default(),
             held: RefCell::default(),
             most_held: Cell::new(0),
@@ -130,7 +129,7 @@ impl Track for Rc<Clip> {
             for row in run.rows(gap) {
                 let wanted = intersect(&run.row_range(row), gap);
                 let parts = Vec::from_iter(run.parts(wanted.clone()));
-                let is_lost = |role| Some(run.locate(row, role).disk) == self.lost_disk;
+                let is_lost = |role| self.lost_disks.contains(run.locate(row, role).disk);
                 if parts.iter().any(|part| is_lost(part.role)) {
                     // At worst, every other element of the row is read to make up for the lost one.
                     let (work, bytes) = (

@@ -103,14 +103,13 @@ impl<'a> Crowd<'a> {
         };
         (0..setting.disks)
             .for_each(|disk| crowd.scheduler.set_disk(DiskId::at(disk), setting.model, DISK_SIZE));
-        let lost_disk =
-            setting.degraded.then_some(DiskId(0)).inspect(|disk| crowd.scheduler.set_bypassed(*disk, true));
+        setting.lost_disks().iter().for_each(|disk| crowd.scheduler.set_bypassed(disk, true));
         let mut clip = |title: usize, rate: Option<Rate>| {
             // Longer than the run, so that only a seek near the end plays a clip out.
             let len = rate.map_or(1 << 50, |rate| {
                 (3.0 * rate.bytes_per_second() * setting.duration.as_secs_f64()) as u64 + MIB
             });
-            (Clip::new(title, len, shape, setting.disks, lost_disk, &mut crowd.random), rate)
+            (Clip::new(title, len, shape, setting, &mut crowd.random), rate)
         };
         let rates = |count: u64| setting.rates.iter().cycle().take(count as usize).map(|rate| Some(*rate));
         let all = rates(setting.titles).chain(rates(setting.viewers)).chain((0..setting.bulk).map(|_| None));
@@ -247,8 +246,9 @@ impl<'a> Crowd<'a> {
     /// Makes a title periodic, if there is room. It is as long as the run, in whole periods.
     fn book(&mut self, title: usize, period: Duration, rate: Rate, round: Seconds) -> Matrix {
         let setting = self.setting;
-        let pattern = Pattern::new(setting.redundancy, setting.layout, setting.disks)
-            .expect("the geometry allowed these disks");
+        let pattern =
+            Pattern::new(setting.redundancy, setting.layout, setting.topology().weight(setting.all_disks()))
+                .expect("the geometry allowed these disks");
         let rounds = ((period.as_secs_f64() / round) as u64).max(1).next_multiple_of(pattern.rotation());
         let (element, phases) = (
             (rate.bytes_per_second() * round).ceil() as u64,
@@ -256,8 +256,8 @@ impl<'a> Crowd<'a> {
         );
         let (width, grid) =
             (usize::from(pattern.width), pattern.grid(phases * rounds * element, element, rounds));
-        let first = title % (setting.disks / width) * width;
-        let matrix = Matrix { grid, pattern, disks: (first..first + width).map(DiskId::at).collect() };
+        let groups = setting.topology().groups(setting.all_disks(), width);
+        let matrix = Matrix { grid, pattern, disks: groups[title % groups.len()] };
         let (start, _) = self.scheduler.best_start(&matrix.showing(0, 0), &BTreeMap::new());
         // The viewers of a title that does not fit are refused.
         let _ = self.scheduler.set_showings(&[(title as u64, Some(matrix.showing(start, 0)))].into());

@@ -15,7 +15,7 @@ pub use jukebox::jukebox;
 pub use placements::placements;
 pub use startup::startup;
 
-use crate::disk::{DiskModel, MAX_DISKS};
+use crate::disk::{DiskId, DiskModel, DiskSet, MOST_IDS, Nodes, Striping};
 use crate::layout::{Layout, Redundancy};
 use crate::report::Simulated;
 use crate::schedule::theory::{BlockDisk, streams_per_round};
@@ -33,12 +33,16 @@ const DISK_SIZE: u64 = 1 << 42;
 #[non_exhaustive]
 pub struct Streams {
     pub disks: usize,
+    /// The disks are divided evenly among these. Each moves no more than an equal part of its node's `link`.
+    pub nodes: usize,
+    pub link: Option<Rate>,
+    pub striping: Striping,
     pub model: DiskModel,
     pub redundancy: Redundancy,
     pub layout: Layout,
     pub round: Option<Duration>,
     pub memory: Option<u64>,
-    /// The first disk is gone throughout.
+    /// The first disk, or of several nodes the first, is gone throughout.
     pub degraded: bool,
     /// Every read pays the whole latency, not a random part of it.
     pub worst_case: bool,
@@ -65,6 +69,9 @@ impl Streams {
     pub fn new(model: DiskModel) -> Self {
         Self {
             disks: 4,
+            nodes: 1,
+            link: None,
+            striping: Striping::default(),
             model,
             redundancy: Redundancy::None,
             layout: Layout::Horizontal,
@@ -87,13 +94,33 @@ impl Streams {
     }
 
     pub fn run(&self) -> Result<Simulated> {
-        self.run_with(|policy| policy)
+        self.validate()?;
+        Self { model: self.model.behind(self.link, self.disks / self.nodes), ..self.clone() }
+            .run_with(|policy| policy)
+    }
+
+    fn all_disks(&self) -> DiskSet {
+        (0..self.disks).map(DiskId::at).collect()
+    }
+
+    fn topology(&self) -> Nodes {
+        let cap = Some(self.redundancy.tolerance()).filter(|cap| *cap > 0 && self.nodes > 1);
+        Nodes::new(
+            self.all_disks().iter().map(|disk| (disk, (disk.index() / (self.disks / self.nodes)) as u8)),
+            cap,
+            self.striping,
+        )
+    }
+
+    fn lost_disks(&self) -> DiskSet {
+        let count = if self.nodes > 1 { self.disks / self.nodes } else { 1 };
+        self.all_disks().iter().take(count * usize::from(self.degraded)).collect()
     }
 
     fn run_with(&self, adjust: impl FnOnce(Policy) -> Policy) -> Result<Simulated> {
-        self.validate()?;
         let models = vec![self.model; self.disks];
-        let geometry = Geometry::choose(&models, DISK_SIZE, self.redundancy, self.layout, self.round)?;
+        let geometry =
+            Geometry::choose(&models, &self.topology(), DISK_SIZE, self.redundancy, self.layout, self.round)?;
         let policy = adjust(geometry.policy(&models, self.memory.unwrap_or(u64::MAX)));
         let report = crowd::Crowd::new(self, geometry.shape, policy).run();
 
@@ -118,7 +145,11 @@ impl Streams {
         /// The simulation takes a step for each mebibyte or so; this many take a minute or two.
         const MOST_BYTES: f64 = 2e13;
         let seconds: Seconds = self.duration.as_secs_f64();
-        ensure!((1..=MAX_DISKS).contains(&self.disks), "a volume has 1 to {MAX_DISKS} disks");
+        ensure!((1..=MOST_IDS).contains(&self.disks), "1 to {MOST_IDS} disks can be simulated");
+        ensure!(
+            self.nodes > 0 && self.disks.is_multiple_of(self.nodes),
+            "--disks counts those of all nodes, so it must be a multiple of --nodes"
+        );
         ensure!(
             self.viewers.saturating_add(self.title_viewers) <= 20_000 && self.bulk <= 1000,
             "at most 20000 viewers and 1000 bulk readers can be simulated"

@@ -235,6 +235,7 @@ impl Engine {
         let Applicant { viewer, rate, ino, .. } = *applicant;
         let resource = match refusal {
             Refusal::DiskTime { .. } => Resource::DiskTime,
+            Refusal::Link { .. } => Resource::Link,
             Refusal::Memory { .. } => Resource::Memory,
         };
         let (process, cause) = (viewer.name().unwrap_or_default(), refusal.to_string());

@@ -7,10 +7,10 @@
 
 use super::worker::{Effect, Pending, Work};
 use super::{ClipTrack, Engine};
-use crate::disk::{Buffer, DiskId, DiskSet};
+use crate::disk::{Buffer, DiskId, DiskSet, Nodes};
 use crate::schedule::{Owner, Scheduler, Seconds};
 use crate::units::MIB;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::OnceLock;
@@ -43,11 +43,11 @@ struct Flags(AtomicU64);
 
 impl Flags {
     fn get(&self) -> DiskSet {
-        DiskSet(self.0.load(SeqCst))
+        DiskSet(self.0.load(SeqCst).into())
     }
 
     fn set(&self, disk: DiskId, on: bool) {
-        let bit = DiskSet::default().with(disk).0;
+        let bit = 1 << disk.0;
         if on {
             self.0.fetch_or(bit, SeqCst)
         } else {
@@ -70,6 +70,7 @@ struct Chart {
 #[derive(Default)]
 pub struct Health {
     tolerance: usize,
+    nodes: RwLock<Nodes>,
     failed: Flags,
     untrusted: Flags,
     slow: Flags,
@@ -84,6 +85,15 @@ pub struct Health {
 impl Health {
     pub fn new(tolerance: usize) -> Self {
         Self { tolerance, ..Self::default() }
+    }
+
+    pub fn set_nodes(&self, nodes: Nodes) {
+        *self.nodes.write() = nodes;
+    }
+
+    /// Whether every row can be read without these disks.
+    pub fn covers(&self, out: DiskSet) -> bool {
+        self.nodes.read().weight(out) <= self.tolerance
     }
 
     pub fn outlook(&self) -> Outlook {
@@ -150,7 +160,7 @@ impl Engine {
         let mut charts = health.charts.lock();
         charts.entry(disk).or_default().errors += 1;
         if health.failed().contains(disk) {
-        } else if health.untrusted.get().with(disk).len() > health.tolerance {
+        } else if !health.covers(health.untrusted.get().with(disk)) {
             health.set_broken(format!(
                 "{disk} has failed ({cause}), and no redundancy is left; mend the disk and mount again"
             ));
@@ -163,9 +173,10 @@ impl Engine {
                 .for_each(|flags| flags.set(disk, true));
             health.slow.set(disk, false);
             // What covered for a slow disk is needed for this one now.
-            let excess =
-                (health.untrusted.get().len() + health.slow.get().len()).saturating_sub(health.tolerance);
-            health.slow.get().iter().take(excess).for_each(|slow| self.stop_avoiding(slow));
+            let mut out = health.untrusted.get();
+            for slow in health.slow.get().iter() {
+                if health.covers(out.with(slow)) { out = out.with(slow) } else { self.stop_avoiding(slow) }
+            }
             self.route_around(disk);
         }
     }
@@ -183,7 +194,7 @@ impl Engine {
     /// Starts to read around `disk`, if there is redundancy to spare.
     fn avoid(&self, disk: DiskId, chart: &mut Chart, cause: &str) -> bool {
         let out = self.health.untrusted.get().union(self.health.slow.get());
-        let possible = !out.contains(disk) && out.len() < self.health.tolerance;
+        let possible = !out.contains(disk) && self.health.covers(out.with(disk));
         if possible {
             log::warn!("{disk} is read around, because {cause}");
             (chart.slow_since, chart.streak, chart.next_trial) = (self.now(), 0, 0.0);
@@ -232,9 +243,9 @@ impl Engine {
             .filter(|(_, (taken, expected))| *taken > OVERDUE.0 * expected + OVERDUE.1)
             .collect();
         for &&(disk, (taken, _)) in &overdue {
-            let covered = health.untrusted.get().with(disk).len() <= health.tolerance;
+            let covered = health.covers(health.untrusted.get().with(disk));
             // When many lag at once, the host is to blame, or they are all spinning up.
-            let singled_out = overdue.len() <= health.tolerance;
+            let singled_out = health.covers(overdue.iter().map(|(disk, _)| *disk).collect());
             if taken > if covered && singled_out { HUNG } else { HUNG_WITHOUT_COVER } {
                 self.fail(disk, &format!("it has not answered for {taken:.0} s"));
                 health.down.set(disk, true);

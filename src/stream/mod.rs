@@ -121,6 +121,10 @@ impl Engine {
             Some(spawn(&format!("disk{}", id.0), move || engine.serve(id, &*disk, generation, rotates)));
     }
 
+    pub fn set_share(&self, disk: DiskId, model: DiskModel, node: Option<u8>) {
+        self.schedule(|scheduler, _| scheduler.set_share(disk, model, node));
+    }
+
     /// Notes a member whose disk is not there.
     pub fn attach_missing(&self, id: DiskId, model: DiskModel, size: u64) {
         self.schedule(|scheduler, _| scheduler.set_disk(id, model, size));
@@ -234,6 +238,9 @@ impl Engine {
     }
 }
 
-pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> std::thread::JoinHandle<()> {
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    body: impl FnOnce() -> T + Send + 'static,
+) -> std::thread::JoinHandle<T> {
     std::thread::Builder::new().name(name.into()).spawn(body).expect("the system can start a thread")
 }

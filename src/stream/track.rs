@@ -4,7 +4,7 @@ use super::cache::{Source, Window};
 use super::fetch;
 use super::health::Health;
 use super::worker::Work;
-use crate::disk::{BLOCK, DiskId, DiskModel};
+use crate::disk::{BLOCK, DiskId, DiskModel, Nodes};
 use crate::layout::{CELL, Layout, Matrix, Run, Shape, align, intersect, span, stored_len};
 use crate::schedule::{Fetch, Footprint, Policy, Scheduler, Track, Visit};
 use crate::units::Rate;
@@ -32,14 +32,20 @@ impl Stripe {
 
 /// How many streams of `rate` these disks admit when files of this shape are spread evenly over them,
 /// and the buffer that each takes.
-pub fn carrying_capacity(policy: Policy, models: &[DiskModel], shape: Shape, rate: Rate) -> (u64, u64) {
+pub fn carrying_capacity(
+    policy: Policy,
+    models: &[DiskModel],
+    nodes: &Nodes,
+    shape: Shape,
+    rate: Rate,
+) -> (u64, u64) {
     /// No machine holds the buffers of more.
     const MOST: u64 = 100_000;
     let mut scheduler = Scheduler::<ClipTrack>::new(policy);
     models.iter().enumerate().for_each(|(disk, model)| scheduler.set_disk(DiskId::at(disk), *model, 0));
     let from = |first: usize| Stripe {
         shape,
-        disks: (0..shape.code.members()).map(|member| DiskId::at((first + member) % models.len())).collect(),
+        disks: nodes.stripe((0..models.len()).map(DiskId::at).collect(), first, shape.code.members()),
     };
     let demands: Vec<_> =
         (0..models.len()).map(|first| scheduler.price(&from(first).footprint(), rate)).collect();

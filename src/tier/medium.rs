@@ -64,7 +64,6 @@ pub struct Original {
     pub modified: Timestamp,
     pub xattrs: Vec<(Spelled, Spelled)>,
     pub clip: Option<Clip>,
-    pub index: Vec<Range<u64>>,
 }
 
 /// Whether a path stays inside the folder that it is taken from, and out of ours.

@@ -45,6 +45,8 @@ struct State {
     jukebox: Jukebox,
     drives: Vec<Drive>,
     guests: BTreeMap<JobId, Guest>,
+    /// The scheduler knows media by their places, since what is in one can turn out to be another.
+    places: BTreeMap<String, MediumId>,
     stopping: bool,
 }
 
@@ -70,6 +72,7 @@ impl Station {
             jukebox: Jukebox::new(machine, strategy),
             drives,
             guests: BTreeMap::new(),
+            places: BTreeMap::new(),
             stopping: false,
         };
         let station = Arc::new(Self {
@@ -124,14 +127,15 @@ impl Station {
     /// Asks for a medium, to move about `bytes` at `speed` or the drive's rate. With a `label`, it must bear that.
     pub fn visit(
         self: &Arc<Self>,
-        cartridge: Cartridge,
+        name: String,
         label: Option<Uuid>,
         bytes: u64,
         speed: f64,
         playing: Option<Playing>,
     ) -> Visit {
         let (mut state, now) = (self.state.lock(), self.now());
-        let is_full = state.guests.len() >= MOST_VISITS;
+        let (is_full, fresh) = (state.guests.len() >= MOST_VISITS, state.places.len() as MediumId);
+        let cartridge = Cartridge { id: *state.places.entry(name.clone()).or_insert(fresh), name };
         let job =
             Job { medium: cartridge.id, bytes: bytes.max(1), speed: speed.min(self.machine.rate), playing };
         let job = (!is_full).then(|| state.jukebox.submit(job, now));

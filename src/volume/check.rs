@@ -130,7 +130,7 @@ impl Volume {
             if repaired { report.repairs.push(line) } else { report.problems.push(line) }
         }
         // Of a cell that cannot be rebuilt whole, most blocks can often still be read.
-        let has_all_disks = self.engine.health.outlook().untrusted.len() <= self.redundancy.tolerance();
+        let has_all_disks = self.engine.health.covers(self.engine.health.outlook().untrusted);
         for (ino, ranges) in tally.lost {
             let handle = self.open_file(ino, OpenMode::BULK, &Caller::internal())?;
             // The lost ranges of a matrix are not offsets of the file.

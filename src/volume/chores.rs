@@ -40,6 +40,7 @@ pub struct Chores {
     tidying: Backlog,
     healing: AtomicBool,
     sweeper: Bell,
+    pub(super) rejoiner: Bell,
     /// Counts the commands that have changed what the sweeper should do.
     pub orders: AtomicU64,
     meters: Mutex<BTreeMap<Task, Meter>>,
@@ -82,6 +83,7 @@ impl Chores {
     pub fn rouse(&self) {
         self.stuck.lock().clear();
         self.sweeper.ring();
+        self.rejoiner.ring();
     }
 
     pub fn begin(&self, task: Task, done: u64, total: u64) {
@@ -117,12 +119,15 @@ impl Volume {
         start("relayout", |volume| volume.work_off(&volume.chores.tidying, |ino| volume.tidy(ino)));
         start("heal", Self::heal_suspects);
         start("sweep", Self::sweep_when_asked);
+        start("rejoin", Self::rejoin_remotes);
         start("policy", Self::follow_policy);
     }
 
     pub(super) fn stop_chores(&self) {
         let chores = &self.chores;
-        [&chores.probes.bell, &chores.tidying.bell, &chores.sweeper].into_iter().for_each(Bell::ring);
+        [&chores.probes.bell, &chores.tidying.bell, &chores.sweeper, &chores.rejoiner]
+            .into_iter()
+            .for_each(Bell::ring);
         self.engine.nudge_healer();
         std::mem::take(&mut *chores.threads.lock())
             .into_iter()

@@ -86,7 +86,7 @@ impl Journal {
 
     /// Call with the catalog locked, along with the record that refers to these disks.
     pub fn note_unflushed(&self, disks: DiskSet) {
-        self.unflushed.fetch_or(disks.0, SeqCst);
+        self.unflushed.fetch_or(disks.0 as u64, SeqCst);
     }
 }
 
@@ -216,7 +216,7 @@ impl Volume {
 
         let mut catalog = self.catalog.write();
         let changes = catalog.take_changes();
-        let unflushed = DiskSet(self.journal.unflushed.swap(0, SeqCst));
+        let unflushed = DiskSet(self.journal.unflushed.swap(0, SeqCst).into());
         self.journal.reclaim.lock().committing.extend(changes.released);
         self.journal
             .room
@@ -333,6 +333,7 @@ impl Volume {
         disks.sort_by_key(|disk| {
             (!holds(&log.standby, *disk), !holds(&config.log.copies, *disk), u64::MAX - space.free_on(*disk))
         });
+        space.nodes().alternate(&mut disks);
         disks.truncate(log_copies(&config));
         drop(space);
         log.standby
@@ -415,6 +416,7 @@ impl Volume {
                 config.floor = config.epoch;
             }
             if self.engine.health.failed() == failed {
+                self.follow_nodes(&config);
                 *self.config.write() = config;
                 self.choose_open_disks();
                 return Ok(());

@@ -6,7 +6,7 @@ use super::{Result, Volume};
 use crate::catalog::superblock::{Config, DiskState, Member, Superblock};
 use crate::disk::{Disk, DiskId, DiskModel, MAX_DISKS, measure};
 use crate::stream::Caller;
-use crate::units::show_size;
+use crate::units::{Rate, show_size};
 use anyhow::{Context, anyhow, bail, ensure};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,6 +15,8 @@ pub struct NewDisk {
     pub disk: Arc<dyn Disk>,
     /// Measured if not given.
     pub model: Option<DiskModel>,
+    /// What the link to its node carries.
+    pub link: Option<Rate>,
     /// Overwrite whatever it holds.
     pub force: bool,
 }
@@ -111,7 +113,14 @@ impl Volume {
             .ok_or_else(|| anyhow!("the volume has {MAX_DISKS} disks, which is the most it can have"))?;
         let old = config.member(id).cloned();
         let state = if old.is_some() { DiskState::Rebuilding { next_inode: 0 } } else { DiskState::Active };
-        let member = Member::new(&*new.disk, model, state);
+        let (node, link) = self.node_for(&config, new, old.as_ref())?;
+        let member = Member { node, link, ..Member::new(&*new.disk, model, state) };
+        config
+            .members
+            .iter_mut()
+            .flatten()
+            .filter(|other| other.node == node)
+            .for_each(|other| other.link = link);
         config.members.resize(config.members.len().max(id.index() + 1), None);
         config.members[id.index()] = Some(member.clone());
         config.rebalance_next_inode = Some(0);
@@ -122,6 +131,7 @@ impl Volume {
             .with_context(|| format!("cannot write to {}", new.disk.name()))?;
 
         let catalog = self.catalog.write();
+        self.note_device(id, &new.disk, old.is_none());
         self.engine.attach(id, new.disk.clone(), model, old.is_none());
         self.writeback.disk_swaps.fetch_add(1, SeqCst);
         drop(catalog);
@@ -164,7 +174,7 @@ impl Volume {
             return self.install(None, new, self.vet(new, None)?, leave);
         }
         ensure!(
-            out.with(old).len() <= self.redundancy.tolerance(),
+            health.covers(out.with(old)),
             "there is no redundancy to rebuild {old} from; leave out --rebuild to have its data moved"
         );
         ensure!(
@@ -175,6 +185,7 @@ impl Volume {
             show_size(member.size)
         );
         let model = self.vet(new, Some(member.uuid))?;
+        self.node_for(&self.config.read().clone(), new, Some(&member))?;
         self.engine.fail(old, "it is being replaced");
         self.order(|_| {})?;
         self.engine.detach(old, true);
@@ -184,6 +195,7 @@ impl Volume {
     /// Lets go of a failed disk's device, so that it can be opened again as its own replacement.
     pub fn release_if_failed(&self, disk: DiskId) {
         if self.engine.health.failed().contains(disk) {
+            self.remotes.lock().remove(&disk);
             self.engine.detach(disk, true);
         }
     }
@@ -198,12 +210,11 @@ impl Volume {
                 .disks(|member| !member.leaving)
                 .minus(self.engine.health.failed())
                 .without(disk);
-            let needed = self.redundancy.tolerance() + 1;
+            let (needed, left) = (self.redundancy.tolerance() + 1, self.config.read().nodes().weight(others));
             ensure!(
-                others.len() >= needed,
-                "redundancy {} needs {needed} working disks, and {} would be left; add a disk first",
-                self.redundancy,
-                others.len()
+                left >= needed,
+                "redundancy {} needs {needed} working disks that do not fail together, and {left} would be left; add a disk first",
+                self.redundancy
             );
             let stored: u64 = self.catalog.read().files(0).map(|(_, _, map)| map.read().stored()).sum();
             let mut space = self.space.lock().clone();
@@ -230,6 +241,7 @@ impl Volume {
         let Some(member) = member.filter(|_| self.space.lock().used_on(disk) == 0) else { return Ok(()) };
         self.publish(log, |config| config.members[disk.index()] = None)?;
         self.space.lock().remove(disk);
+        self.remotes.lock().remove(&disk);
         self.engine.detach(disk, false);
         log::warn!("{disk} ({}) has left the volume", member.last_seen_as);
         Ok(())

@@ -96,7 +96,8 @@ impl FileState {
     /// Lays a write that the catalog has not heard of over `attrs`.
     pub fn overlay(&self, attrs: &mut Attrs) {
         if let Some(touched) = self.touched {
-            (attrs.modified, attrs.changed, attrs.needs_probe) = (touched, touched, true);
+            (attrs.modified, attrs.changed, attrs.written, attrs.needs_probe) =
+                (touched, touched, touched, true);
         }
     }
 

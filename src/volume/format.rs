@@ -1,13 +1,17 @@
 //! Makes a volume.
 
 use super::commit::{log_capacity, log_copies};
+use super::nodes::number_nodes;
 use super::options::MemoryPlan;
 use crate::catalog::superblock::{
     COPY_LEN, Config, DiskState, LONGEST_LABEL, LogCopy, LogPlace, Member, SMALLEST_DISK, Superblock,
     copy_positions,
 };
 use crate::catalog::{Catalog, Space, log};
-use crate::disk::{Access, Buffer, Disk, DiskModel, FileDisk, MAX_DISKS, contents, measure};
+use crate::disk::{
+    Access, Buffer, Disk, DiskId, DiskModel, FileDisk, MAX_DISKS, Nodes, Striping, contents, is_remote,
+    measure, open_all,
+};
 use crate::layout::{Layout, Redundancy, Shape, span, within};
 use crate::report::{Formatted, FormattedDisk};
 use crate::schedule::Policy;
@@ -36,6 +40,9 @@ pub struct FormatOptions {
     /// Taken for every disk, in place of measuring.
     pub disk_model: Option<DiskModel>,
     pub force: bool,
+    pub striping: Striping,
+    /// What the link to each node carries. By default, what its disks were measured to move together.
+    pub link: Option<Rate>,
 }
 
 /// The element and the round that suit some disks.
@@ -50,6 +57,7 @@ pub struct Geometry {
 impl Geometry {
     pub fn choose(
         models: &[DiskModel],
+        nodes: &Nodes,
         smallest_disk: u64,
         redundancy: Redundancy,
         layout: Layout,
@@ -72,10 +80,15 @@ impl Geometry {
         let mut element = ((ideal / MIB as f64).round() as u64).clamp(1, 8) * MIB;
         element = element.min(1 << (smallest_disk / 32).max(64 * KIB).ilog2());
         loop {
-            let shape = Shape::full(redundancy, layout, models.len(), element)
-                .with_context(|| too_few(redundancy, models.len()))?;
+            let shape = Shape::full(
+                redundancy,
+                layout,
+                nodes.weight((0..models.len()).map(DiskId::at).collect()),
+                element,
+            )
+            .with_context(|| too_few(redundancy, models.len()))?;
             let geometry = Self { element, round, shape };
-            if element <= 4 * MIB || geometry.carries(models, 0).1 <= BUFFER_GOAL {
+            if element <= 4 * MIB || geometry.carries(models, nodes, 0).1 <= BUFFER_GOAL {
                 return Ok(geometry);
             }
             element -= MIB;
@@ -87,8 +100,8 @@ impl Geometry {
     }
 
     /// Typical streams that fit the disks and `memory`, and the buffer of each.
-    fn carries(&self, models: &[DiskModel], memory: u64) -> (u64, u64) {
-        carrying_capacity(self.policy(models, memory), models, self.shape, TYPICAL_RATE)
+    fn carries(&self, models: &[DiskModel], nodes: &Nodes, memory: u64) -> (u64, u64) {
+        carrying_capacity(self.policy(models, memory), models, nodes, self.shape, TYPICAL_RATE)
     }
 }
 
@@ -170,8 +183,8 @@ pub fn format(paths: &[PathBuf], options: &FormatOptions) -> Result<Formatted> {
         paths.len()
     );
     FileDisk::require_distinct(paths)?;
-    let (mut made, mut disks) = (NewImages(Vec::new()), Vec::<Arc<dyn Disk>>::new());
-    for path in paths {
+    let mut made = NewImages(Vec::new());
+    for path in paths.iter().filter(|path| !is_remote(path)) {
         let is_empty = path.metadata().is_ok_and(|found| found.is_file() && found.len() == 0);
         match options.size {
             Some(size) if is_empty => File::options()
@@ -188,8 +201,8 @@ pub fn format(paths: &[PathBuf], options: &FormatOptions) -> Result<Formatted> {
             }
             _ => {}
         }
-        disks.push(Arc::new(FileDisk::open(path, Access::Write)?));
     }
+    let disks: Vec<_> = open_all(paths, Access::Write).into_iter().collect::<Result<_, _>>()?;
     let mut report = format_disks(&disks, options)?;
     made.0.clear();
     report.warnings.extend(overcommitted(paths));
@@ -229,25 +242,39 @@ pub fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<
     disks.iter().try_for_each(|disk| require_size(&**disk))?;
     disks.iter().filter(|_| !options.force).try_for_each(|disk| require_blank(&**disk))?;
     let smallest = disks.iter().map(|disk| disk.size()).min().unwrap_or(0);
-    let choose =
-        |models: &[DiskModel]| Geometry::choose(models, smallest, redundancy, options.layout, options.round);
+    let choose = |models: &[DiskModel], nodes: &Nodes| {
+        Geometry::choose(models, nodes, smallest, redundancy, options.layout, options.round)
+    };
+    ensure!(
+        options.link.is_none_or(|link| link.bits_per_second() >= 1_000_000),
+        "a link must carry at least 1Mb/s"
+    );
     let models: Vec<DiskModel> = match options.disk_model {
         Some(model) => vec![model; disks.len()],
         None => {
             // Measuring overwrites data, so what can be refused without it is refused first.
-            choose(&vec![DiskModel::INSTANT; disks.len()])?;
+            choose(&vec![DiskModel::INSTANT; disks.len()], &Nodes::default())?;
             let named = measure(disks).into_iter().zip(disks);
             named
                 .map(|(model, disk)| model.with_context(|| format!("cannot measure {}", disk.name())))
                 .collect::<Result<_>>()?
         }
     };
-    let geometry = choose(&models)?;
-    let members = disks
-        .iter()
-        .zip(&models)
-        .map(|(disk, model)| Some(Member::new(&**disk, *model, DiskState::Active)))
-        .collect();
+    let numbers = number_nodes(disks);
+    let member = |((disk, model), &node): ((&Arc<dyn Disk>, &DiskModel), &u8)| {
+        let together = models
+            .iter()
+            .zip(&numbers)
+            .filter(|(_, other)| **other == node)
+            .map(|(model, _)| model.rate.bits_per_second())
+            .max();
+        let measured = together.map(|most| {
+            Rate::from_bits_per_second(most * numbers.iter().filter(|other| **other == node).count() as u64)
+        });
+        let link = options.link.or(measured.filter(|_| options.disk_model.is_none())).filter(|_| node > 0);
+        Some(Member { node, link, ..Member::new(&**disk, *model, DiskState::Active) })
+    };
+    let members = disks.iter().zip(&models).zip(&numbers).map(member).collect();
     let mut config = Config {
         uuid: uuid::Uuid::new_v4(),
         label,
@@ -255,20 +282,27 @@ pub fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<
         floor: 1,
         redundancy,
         layout: options.layout,
-        element: geometry.element,
-        round: geometry.round,
+        striping: options.striping,
+        outlasts_a_node: false,
+        element: MIB,
+        round: Duration::ZERO,
         members,
         log: LogPlace::default(),
         scrub_next_inode: None,
         rebalance_next_inode: None,
     };
+    let caveat = settle_nodes(&mut config);
+    let (models, nodes) =
+        (Vec::from_iter(config.members().map(|(_, member)| config.model(member))), config.nodes());
+    let geometry = choose(&models, &nodes)?;
+    (config.element, config.round) = (geometry.element, geometry.round);
     let space = write_first_log(disks, &mut config)?;
     for (disk, (_, member)) in disks.iter().zip(config.members()) {
         write_superblocks(&**disk, member, &config)
             .with_context(|| format!("cannot write to {}", disk.name()))?;
     }
 
-    let (streams, buffer_bytes_per_stream) = geometry.carries(&models, u64::MAX);
+    let (streams, buffer_bytes_per_stream) = geometry.carries(&models, &nodes, u64::MAX);
     let memory = MemoryPlan::new(None, geometry.element * geometry.shape.code.members() as u64)?;
     let describe = |(disk, model): (&Arc<dyn Disk>, &DiskModel)| FormattedDisk {
         path: disk.name().into(),
@@ -292,8 +326,29 @@ pub fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<
         stream_rate: TYPICAL_RATE,
         buffer_bytes_per_stream,
         streams_in_memory: memory.streams / buffer_bytes_per_stream,
-        warnings: Vec::from_iter(bare),
+        nodes: nodes.count() as u64,
+        outlasts_a_node: config.outlasts_a_node,
+        warnings: bare.into_iter().chain(caveat).collect(),
     })
+}
+
+/// Has rows keep to different nodes, unless that is impossible or wastes most of the disks. Then it says why.
+fn settle_nodes(config: &mut Config) -> Option<String> {
+    let (plain, nodes) = (Space::new(config).capacity(), config.nodes().count());
+    config.outlasts_a_node = true;
+    let spread = Space::new(config).capacity();
+    let why = match () {
+        _ if nodes == 1 => "all disks are on one".into(),
+        _ if config.redundancy == Redundancy::None => "it has no redundancy".into(),
+        _ if spread < plain / 5 * 2 => format!(
+            "the nodes are so uneven that it would hold only {}; add disks to the smaller ones",
+            show_size(spread)
+        ),
+        _ => return None,
+    };
+    config.outlasts_a_node = false;
+    (!config.disks(|member| member.node > 0).is_empty())
+        .then(|| format!("the volume does not outlast the loss of a node: {why}"))
 }
 
 /// Writes an empty root, owned by us, to the largest disks.
@@ -301,12 +356,13 @@ fn write_first_log(disks: &[Arc<dyn Disk>], config: &mut Config) -> Result<Space
     let (id, mut space) = (fastrand::u64(..), Space::new(config));
     let catalog = Catalog::with_root(nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw());
     let checkpoint = Buffer::padded(&log::checkpoint(id, &catalog));
-    let mut holders: Vec<_> = config.members().map(|(disk, member)| (u64::MAX - member.size, disk)).collect();
-    holders.sort_unstable();
+    let mut holders = Vec::from_iter(config.disks(|_| true).iter());
+    holders.sort_by_key(|disk| u64::MAX - disks[disk.index()].size());
+    space.nodes().alternate(&mut holders);
     let mut copies: Vec<_> = holders
         .into_iter()
         .take(log_copies(config))
-        .map(|(_, disk)| LogCopy { disk, pieces: Vec::new() })
+        .map(|disk| LogCopy { disk, pieces: Vec::new() })
         .collect();
     for copy in &mut copies {
         space.resize_log(copy, log_capacity(config, checkpoint.len() as u64));

@@ -84,7 +84,9 @@ impl Volume {
         let Some(map) = self.catalog.read().inode(ino).and_then(|inode| inode.map().cloned()) else {
             return Ok(Findings::default());
         };
-        if !map.read().uses(run.id, &run.row_range(row)) {
+        if !map.read().uses(run.id, &run.row_range(row))
+            || matches!(treatment, Treatment::Rebuild(disks) if !self.lacks(disks, run))
+        {
             return Ok(Findings::default());
         }
         let _memory = self.lease_for_row(run)?;

@@ -17,6 +17,7 @@ mod file;
 mod format;
 mod heal;
 mod namespace;
+mod nodes;
 mod options;
 mod periodic;
 mod planning;
@@ -49,7 +50,7 @@ pub use {check::check_disks, format::format_disks};
 
 use crate::catalog::superblock::{Config, DiskState};
 use crate::catalog::{Assembly, Catalog, Ino, Loaded, Salvage, Space, assemble, load};
-use crate::disk::{Access, Disk, DiskSet, FileDisk, MAX_DISKS, OpenError};
+use crate::disk::{Access, Disk, DiskId, DiskSet, FileDisk, MAX_DISKS, OpenError};
 use crate::layout::{Layout, Redundancy, Shape};
 use crate::schedule::Policy;
 use crate::stream::{Caller, Engine, POLL, Settings, Tally, spawn};
@@ -61,7 +62,7 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use file::OpenFile;
 use options::MemoryPlan;
 use parking_lot::{Mutex, RwLock};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
@@ -87,6 +88,7 @@ pub struct Volume {
     writeback: Writeback,
     chores: Chores,
     cold: Cold,
+    remotes: Mutex<BTreeMap<DiskId, nodes::Remote>>,
     /// Hears of files whose attributes have changed with no request from the kernel.
     watcher: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     memory: MemoryPlan,
@@ -141,9 +143,9 @@ impl Opened {
         );
         FileDisk::require_distinct(paths)?;
         let mut opened = Self::from(Vec::new());
-        for path in paths {
-            match FileDisk::open(path, access) {
-                Ok(disk) => opened.disks.push(Arc::new(disk)),
+        for outcome in crate::disk::open_all(paths, access) {
+            match outcome {
+                Ok(disk) => opened.disks.push(disk),
                 Err(OpenError::Io(name, error)) if error.kind() != std::io::ErrorKind::PermissionDenied => {
                     opened.unopened.push(OpenError::Io(name, error).to_string());
                 }
@@ -165,7 +167,7 @@ impl Volume {
     /// Opens a volume for use, recovering from a crash if there was one.
     pub fn open(disks: Opened, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
         let assembly = disks.assemble()?;
-        let (complaints, out) = (assembly.complaints(), assembly.untrusted().len());
+        let (complaints, out) = (assembly.complaints(), assembly.config.nodes().weight(assembly.untrusted()));
         let is_covered = out <= assembly.config.redundancy.tolerance();
         let remedy = match () {
             _ if assembly.absent.is_empty() => "name only the disks of the volume",
@@ -197,8 +199,9 @@ impl Volume {
     /// Brings up the engine and the threads that store, but none that work on their own.
     fn start(assembly: Assembly, loaded: Loaded, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
         let config = &assembly.config;
-        let models: Vec<_> = config.members().map(|(_, member)| member.model).collect();
-        let shape = Shape::full(config.redundancy, Layout::Horizontal, models.len(), config.element);
+        let models: Vec<_> = config.members().map(|(_, member)| config.model(member)).collect();
+        let width = config.nodes().weight(config.disks(|_| true));
+        let shape = Shape::full(config.redundancy, Layout::Horizontal, width, config.element);
         let memory = MemoryPlan::new(
             options.memory,
             config.element * shape.map_or(1, |shape| shape.code.members() as u64),
@@ -236,6 +239,7 @@ impl Volume {
             chores: Chores::default(),
             cold: Cold::new(options.cold),
             watcher: OnceLock::new(),
+            remotes: Mutex::default(),
             memory,
             read_only: options.read_only,
             closing: false.into(),
@@ -243,6 +247,10 @@ impl Volume {
             ticker: Bell::default(),
             threads: Mutex::default(),
         });
+        volume.follow_nodes(config);
+        for (id, (device, _)) in &assembly.present {
+            volume.note_device(*id, device, !assembly.untrusted().contains(*id));
+        }
         volume.choose_open_disks();
         volume.resume_bookings();
         volume.run("watchdog", |volume| {
@@ -294,6 +302,7 @@ impl Volume {
             thread.join().expect("a panic ends the process");
         }
         self.files.lock().clear();
+        self.remotes.lock().clear();
     }
 
     pub fn watch(&self, watcher: impl Fn(Ino) + Send + Sync + 'static) {
@@ -327,10 +336,6 @@ impl Volume {
     fn choose_open_disks(&self) {
         let staying = self.config.read().disks(|member| !member.leaving);
         let working: DiskSet = staying.minus(self.engine.health.failed());
-        self.space.lock().set_open(if working.len() > self.redundancy.tolerance() {
-            working
-        } else {
-            staying
-        });
+        self.space.lock().set_open(if self.engine.health.covers(working) { staying } else { working });
     }
 }

@@ -75,12 +75,9 @@ impl Volume {
 
     /// How matrices of this layout lie on the working disks, and the groups that those form.
     pub(super) fn groups(&self, layout: Layout) -> Option<(Pattern, Vec<DiskSet>)> {
-        let disks = Vec::from_iter(self.space.lock().open().iter());
-        let pattern = Pattern::new(self.redundancy, layout, disks.len())?;
-        Some((
-            pattern,
-            disks.chunks_exact(pattern.width.into()).map(|group| group.iter().copied().collect()).collect(),
-        ))
+        let space = self.space.lock();
+        let pattern = Pattern::new(self.redundancy, layout, space.nodes().weight(space.open()))?;
+        Some((pattern, space.nodes().groups(space.open(), pattern.width.into())))
     }
 
     pub(super) fn grid_for(&self, wish: &Wish, pattern: &Pattern) -> Result<Grid> {

@@ -2,12 +2,15 @@
 
 use super::{Error, OpenMode, Result, Volume};
 use crate::catalog::{Clip, Ino, Record};
+use crate::layout::span;
 use crate::media::{self, Basis, ProbeError};
 use crate::schedule::HEAD_START;
 use crate::stream::{Caller, Halt, POLL};
+use crate::units::{KIB, MIB};
 use rangemap::RangeSet;
 use std::cell::{Cell, RefCell};
 use std::io;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -50,11 +53,23 @@ pub fn panic_is_contained() -> bool {
     IS_PARSING.get()
 }
 
-/// Probes `len` bytes, and returns what it had to read for that as well. A parser's bug must cost one file
-/// its rate, not end this mount and every later one.
-pub fn inspect(len: u64, read: Read) -> (Result<Clip, ProbeError>, RangeSet<u64>) {
+/// The headers and index of a clip of `len` bytes, from what our own probe has read of it. Other programs
+/// also read the tables between those that we need.
+fn index_of(seen: &RangeSet<u64>, len: u64) -> Vec<Range<u64>> {
+    const MOST_RANGES: usize = 256;
+    let mut joined = seen.clone();
+    joined.extend(seen.gaps(&(0..len)).filter(|gap| span(gap) <= (len / 200).max(256 * KIB)));
+    let is_modest = |ranges: &&RangeSet<u64>| {
+        ranges.len() <= MOST_RANGES && ranges.iter().map(span).sum::<u64>() <= len / 8 + MIB
+    };
+    let ends = || seen.first().into_iter().chain(seen.last().filter(|_| seen.len() > 1)).cloned().collect();
+    [&joined, seen].into_iter().find(is_modest).map_or_else(ends, |ranges| ranges.iter().cloned().collect())
+}
+
+/// Probes `len` bytes. A parser's bug must cost one file its rate, not end this mount and every later one.
+pub fn inspect(len: u64, read: Read) -> Result<Clip, ProbeError> {
     if len < SMALLEST_CLIP {
-        return (Err(ProbeError::Unknown), RangeSet::new());
+        return Err(ProbeError::Unknown);
     }
     let content = Content { len, read, seen: RefCell::default() };
     IS_PARSING.set(true);
@@ -68,8 +83,9 @@ pub fn inspect(len: u64, read: Read) -> (Result<Clip, ProbeError>, RangeSet<u64>
         mean,
         rate,
         indexed: basis == Basis::Index,
+        index: index_of(&content.seen.borrow(), len),
     };
-    (found.map(clip), content.seen.into_inner())
+    found.map(clip)
 }
 
 impl Volume {
@@ -106,7 +122,7 @@ impl Volume {
         let (version, len) = (handle.file.state.lock().version, handle.len());
         let read =
             |offset, len| if stop() { Err(Halt::TimedOut.into()) } else { handle.read(offset, len, caller) };
-        let (found, _) = inspect(len, &|offset, len| {
+        let found = inspect(len, &|offset, len| {
             read(offset, len).map(|data| data.to_vec()).map_err(io::Error::other)
         });
         let clip = match found {

@@ -38,9 +38,9 @@ impl Volume {
             layout: config.layout,
             element_bytes: config.element,
             round_seconds: config.round.as_secs_f64(),
-            health: match health.outlook().untrusted.len() {
-                out if out > config.redundancy.tolerance() || health.broken().is_some() => Health::Failed,
-                0 => Health::Healthy,
+            health: match health.outlook().untrusted {
+                out if !health.covers(out) || health.broken().is_some() => Health::Failed,
+                out if out.is_empty() => Health::Healthy,
                 _ => Health::Degraded,
             },
             failure: health.broken().map(str::to_owned),
@@ -88,6 +88,7 @@ impl Volume {
         DiskStatus {
             number: disk.0,
             path: member.last_seen_as.clone(),
+            node: member.node,
             state: match member.state {
                 _ if health.down().contains(disk) => DiskCondition::Failed,
                 DiskState::Rebuilding { .. } => DiskCondition::Rebuilding,
@@ -97,7 +98,7 @@ impl Volume {
             },
             size_bytes: member.size,
             used_bytes,
-            rate: member.model.rate,
+            rate: self.engine.model(disk).rate,
             seek_seconds: member.model.seek.as_secs_f64(),
             latency_seconds: member.model.latency.as_secs_f64(),
             slowdown: load.slowdown,

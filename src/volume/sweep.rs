@@ -102,6 +102,7 @@ impl Volume {
                     disks.minus(self.config.read().disks(|member| member.state != DiskState::Active)).iter()
                 {
                     self.engine.trust(disk);
+                    self.note_rebuilt(disk);
                     log::warn!("{disk} is rebuilt");
                 }
             }

@@ -315,6 +315,7 @@ impl Volume {
                 catalog.record(Record::Map { ino, range, backing: Some(Backing::Stored(run.clone())) });
             }
             self.journal.note_unflushed(run.disks());
+            self.note_missed(run);
         }
         // The stored length grows only with stored data, so a crash leaves no tail of zeros.
         let end = flight.live.last().map_or(0, |live| live.end);

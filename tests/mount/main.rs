@@ -7,6 +7,7 @@ mod commands;
 mod failures;
 mod formats;
 mod jukebox;
+mod nodes;
 mod periodic;
 mod planning;
 mod playing;

@@ -2,7 +2,7 @@
 
 use clap::{Args, Parser, Subcommand};
 use reelfs::units::{Rate, parse_duration, parse_size};
-use reelfs::{DiskModel, Layout, Redundancy};
+use reelfs::{DiskModel, Layout, Redundancy, Striping};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -181,8 +181,11 @@ pub enum Disk {
 
 #[derive(Args)]
 pub struct NewDisk {
-    /// A block device or an image file
+    /// A block device, an image file, or nbd://HOST/EXPORT
     pub new: PathBuf,
+    /// What the link to its node carries [default: as for the node's other disks]
+    #[arg(long, value_name = "RATE")]
+    pub link: Option<Rate>,
     /// Make a missing image file this large
     #[arg(long, value_parser = parse_size)]
     pub size: Option<u64>,
@@ -295,7 +298,16 @@ pub struct Streams {
     /// The buffer that all streams may reserve [default: no limit]
     #[arg(long, value_parser = parse_size, value_name = "SIZE")]
     pub memory: Option<u64>,
-    /// One disk is gone throughout
+    /// The disks are divided evenly among this many nodes
+    #[arg(long, default_value_t = 1)]
+    pub nodes: usize,
+    /// What the link to each node carries [default: no limit]
+    #[arg(long, value_name = "RATE")]
+    pub link: Option<Rate>,
+    /// sequential or interleaved
+    #[arg(long, default_value = "sequential")]
+    pub striping: Striping,
+    /// One disk, or with several nodes one node, is gone throughout
     #[arg(long)]
     pub degraded: bool,
     /// Every read pays the whole latency

@@ -120,7 +120,7 @@ fn list_damage(status: &Status) -> Result<ExitCode> {
 
 fn spec(new: &NewDisk) -> Result<DiskSpec> {
     let mut spec = DiskSpec::new(&new.new)?;
-    (spec.size, spec.model, spec.force) = (new.size, new.disk_model, new.force);
+    (spec.size, spec.model, spec.link, spec.force) = (new.size, new.disk_model, new.link, new.force);
     Ok(spec)
 }
 
@@ -154,7 +154,9 @@ impl Disk {
     /// Whether this order brought in the disk at `path`.
     fn joins(&self, path: &str) -> bool {
         let (Self::Add { new, .. } | Self::Replace { new, .. }) = self else { return false };
-        std::path::absolute(&new.new).is_ok_and(|new| reelfs::units::show_path(&new) == path)
+        [std::path::absolute(&new.new).unwrap_or_default(), new.new.clone()]
+            .iter()
+            .any(|new| reelfs::units::show_path(new) == path)
     }
 }
 
@@ -190,6 +192,7 @@ fn simulate_streams(args: args::Streams) -> Result<ExitCode> {
     (streams.ramp, streams.duration) = (args.ramp.unwrap_or(args.duration / 4), args.duration);
     (streams.pause_every, streams.seek_every) = (args.pause_every, args.seek_every);
     (streams.title_viewers, streams.titles, streams.period) = (args.title_viewers, args.titles, args.period);
+    (streams.nodes, streams.link, streams.striping) = (args.nodes, args.link, args.striping);
     let simulated = streams.run()?;
     report(&args.format, &simulated, show::simulated)?;
     Ok(u8::from(simulated.stalls > 0).into())

@@ -82,20 +82,15 @@ impl Volume {
         if catalog.holdings().libraries.is_empty() {
             return;
         }
-        let archive = catalog
-            .inode(handle.file.source.ino)
-            .and_then(|inode| inode.archived())
-            .map(|archived| archived.archive.clone());
+        let Some(inode) = catalog.inode(handle.file.source.ino) else { return };
+        let (is_archived, index) = (inode.archived().is_some(), inode.index());
         drop(catalog);
-        let front = probed_front(archive.as_ref().map_or(&[], |archive| &archive.index), rate);
+        let front = probed_front(&index, rate);
         if counts_as_use {
             *handle.until_used.get_mut() = (front + TAIL).min(len).max(1);
         }
-        if let Some(archive) = archive.filter(|_| handle.file.source.map.read().absent() > 0) {
-            let probed = [0..front, len.saturating_sub(TAIL)..u64::MAX]
-                .into_iter()
-                .chain(archive.index.iter().cloned())
-                .collect();
+        if is_archived && handle.file.source.map.read().absent() > 0 {
+            let probed = [0..front, len.saturating_sub(TAIL)..u64::MAX].into_iter().chain(index).collect();
             handle.cold = Some(Box::new(Approach { rate, probed, place: Mutex::default() }));
             self.expect_staging(&handle.file);
         }

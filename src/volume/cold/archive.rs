@@ -1,7 +1,6 @@
 //! Copies files to media. A batch is written, settled, read back, and only then entered in the catalog.
 
 use super::desk::{Desk, chunks};
-use super::evict::index_of;
 use super::orders::Order;
 use crate::catalog::{Archive, Archived, CHUNK, Ino, MediumId, Part, Record};
 use crate::layout::span;
@@ -9,7 +8,6 @@ use crate::stream::Caller;
 use crate::tier::Fault;
 use crate::tier::medium::{self, Entry, Incoming, Original, Spelled};
 use crate::units::{GIB, MIB, show_size};
-use crate::volume::probe::inspect;
 use crate::volume::{Error, Handle, OpenMode, Volume};
 use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
@@ -118,10 +116,6 @@ impl Volume {
         let version = handle.file.state.lock().version;
         self.store(&handle.file, &caller())?;
         self.probe(ino, &caller(), &|| !self.is_open_for_business())?;
-        let read = |offset, len| {
-            handle.read(offset, len, &caller()).map(|data| data.to_vec()).map_err(std::io::Error::other)
-        };
-        let (found, seen) = inspect(handle.len(), &read);
         let catalog = self.catalog.read();
         let (inode, path) = (catalog.get(ino)?, catalog.path(ino));
         let earlier = inode
@@ -142,7 +136,6 @@ impl Volume {
                 .map(|(name, value)| (Spelled::new(name), Spelled::new(value)))
                 .collect(),
             clip: inode.clip().cloned(),
-            index: if found.is_ok() { index_of(&seen, handle.len()) } else { Vec::new() },
         };
         drop(catalog);
         Ok(Draft { handle, version, original, earlier, written: Vec::new() })
@@ -287,9 +280,7 @@ impl Volume {
             .filter(|earlier| earlier.sums == sums)
             .map_or(Vec::new(), |earlier| earlier.copies.clone());
         copies.push(copy);
-        let archive =
-            Archive { id: original.id, size: original.size, sums, copies, index: original.index.clone() }
-                .into();
+        let archive = Archive { id: original.id, size: original.size, sums, copies }.into();
         let (ino, mut catalog) = (handle.file.source.ino, self.catalog_to_grow(&Caller::internal())?);
         let state = handle.file.state.lock();
         ensure!(state.version == *version && !catalog.get(ino)?.attrs.needs_probe, Error::Changed);

@@ -4,7 +4,7 @@ use super::Volume;
 use crate::catalog::{CHUNK, Medium, MediumId};
 use crate::layout::span;
 use crate::stream::POLL;
-use crate::tier::{Cartridge, Fault, Visit, medium};
+use crate::tier::{Fault, Visit, medium};
 use anyhow::Result;
 use parking_lot::MutexGuard;
 use std::io;
@@ -47,10 +47,9 @@ impl Volume {
     }
 
     /// Loads whatever is in the place of a medium, and returns the medium that it is by its label.
-    pub(super) fn identify(&self, place: MediumId) -> Result<(MediumId, Visit)> {
-        let expected = self.medium(place)?;
-        let cartridge = Cartridge { id: place, name: expected.name.clone() };
-        let visit = self.station(expected.library)?.visit(cartridge, None, CHUNK, f64::INFINITY, None);
+    pub(super) fn identify(&self, (place, expected): (MediumId, Medium)) -> Result<(MediumId, Visit)> {
+        let visit =
+            self.station(expected.library)?.visit(expected.name.clone(), None, CHUNK, f64::INFINITY, None);
         let (label, free) = visit.survey(expected.label.is_none(), &|| self.is_open_for_business())?;
         let bearer = self
             .catalog
@@ -90,7 +89,7 @@ impl Desk<'_> {
     }
 
     /// See [`Volume::identify`].
-    pub fn identify(&mut self, place: MediumId) -> Result<MediumId> {
+    pub fn identify(&mut self, place: (MediumId, Medium)) -> Result<MediumId> {
         self.close();
         Ok(self.open.insert(self.volume.identify(place)?).0)
     }
@@ -99,7 +98,11 @@ impl Desk<'_> {
     pub fn room_on(&mut self, id: MediumId) -> Result<u64> {
         let (volume, known) = (self.volume, self.volume.medium(id)?);
         if known.label.is_none() {
-            return Ok(if self.identify(id)? == id { volume.medium(id)?.free.unwrap_or(0) } else { 0 });
+            return Ok(if self.identify((id, known))? == id {
+                volume.medium(id)?.free.unwrap_or(0)
+            } else {
+                0
+            });
         }
         let (_, free) = self.turn_to(id)?.survey(false, &|| volume.is_open_for_business())?;
         volume.put_medium(Some(id), Medium { free: Some(free), ..known }).map(|_| free)

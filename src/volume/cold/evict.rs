@@ -32,27 +32,17 @@ pub enum Kept {
 pub fn probed_front(index: &[Range<u64>], rate: Option<Rate>) -> u64 {
     let headers = index.first().filter(|first| first.start == 0).map_or(0, |first| first.end);
     rate.map_or(GLANCE, |rate| {
-        headers + 128 * KIB + (11 * MIB / 2).min((8.0 * rate.bytes_per_second()) as u64)
+        headers.min(1 << 40) + 128 * KIB + (11 * MIB / 2).min((8.0 * rate.bytes_per_second()) as u64)
     })
-}
-
-/// The headers and index of a clip of `len` bytes, from what our own probe has read of it. Other programs
-/// also read the tables between those that we need.
-pub fn index_of(seen: &RangeSet<u64>, len: u64) -> Vec<Range<u64>> {
-    const MOST_RANGES: usize = 256;
-    let mut joined = seen.clone();
-    joined.extend(seen.gaps(&(0..len)).filter(|gap| span(gap) <= (len / 200).max(256 * KIB)));
-    let is_modest = |ranges: &&RangeSet<u64>| {
-        ranges.len() <= MOST_RANGES && ranges.iter().map(span).sum::<u64>() <= len / 8 + MIB
-    };
-    let ends = || seen.first().into_iter().chain(seen.last().filter(|_| seen.len() > 1)).cloned().collect();
-    [&joined, seen].into_iter().find(is_modest).map_or_else(ends, |ranges| ranges.iter().cloned().collect())
 }
 
 impl Volume {
     /// What stays on disk when a file with this archive is evicted.
     pub(super) fn residue(&self, ino: Ino, archive: &Archive) -> RangeSet<u64> {
-        let rate = self.known_rate(&self.catalog.read(), ino);
+        let catalog = self.catalog.read();
+        let (rate, index) =
+            (self.known_rate(&catalog, ino), catalog.inode(ino).map_or(Vec::new(), |inode| inode.index()));
+        drop(catalog);
         let change_of_medium = || {
             let machine = self.station(self.medium(archive.copies[0][0].medium).ok()?.library).ok()?.machine;
             Some(machine.unload + machine.load + machine.locate + 2.0 * machine.slice + MARGIN + 1.0)
@@ -61,9 +51,9 @@ impl Volume {
             self.cold.settings.head.map(|head| head.as_secs_f64()).or_else(change_of_medium).unwrap_or(0.0);
         let head = rate
             .map_or(0, |rate| (seconds * rate.bytes_per_second()) as u64)
-            .saturating_add(probed_front(&archive.index, rate));
+            .saturating_add(probed_front(&index, rate));
         let tail = archive.size.saturating_sub(if rate.is_some() { TAIL } else { GLANCE });
-        [0..head, tail..u64::MAX].into_iter().chain(archive.index.iter().cloned()).collect()
+        [0..head, tail..u64::MAX].into_iter().chain(index).collect()
     }
 
     fn may_evict(&self, catalog: &Catalog, ino: Ino) -> Result<(), Kept> {

@@ -2,7 +2,6 @@
 
 use super::archive::hex;
 use super::desk::{Desk, chunks};
-use super::evict::index_of;
 use super::libraries::medium_name;
 use super::orders::Order;
 use crate::catalog::{
@@ -26,8 +25,8 @@ type Found = BTreeMap<Uuid, Vec<(MediumId, Entry)>>;
 
 /// The whole copies that can be put together from the parts of one file. All must agree on its content.
 fn assemble(mut parts: Vec<(MediumId, Entry)>) -> Option<Archive> {
-    let Original { id, size, index, .. } = parts.first()?.1.original.clone();
-    let mut archive = Archive { id, size, sums: Vec::new(), copies: Vec::new(), index };
+    let Original { id, size, .. } = parts.first()?.1.original.clone();
+    let mut archive = Archive { id, size, sums: Vec::new(), copies: Vec::new() };
     parts.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.range.end));
     loop {
         let (mut copy, mut sums) = (Vec::<Part>::new(), Vec::new());
@@ -176,7 +175,7 @@ impl Volume {
                 .access(id, len as u64, |root| medium::read(root, file, offset..offset + len as u64))
                 .map_err(std::io::Error::other)
         };
-        let (clip, seen) = inspect(size, &read);
+        let clip = inspect(size, &read).ok();
         let original = Original {
             id: Uuid::new_v4(),
             path: Spelled::new(file),
@@ -186,8 +185,8 @@ impl Volume {
             gid: metadata.gid(),
             modified: metadata.modified()?.into(),
             xattrs: Vec::new(),
-            index: if clip.is_ok() { index_of(&seen, size) } else { Vec::new() },
-            clip: clip.ok(),
+
+            clip,
         };
         let entry = Entry { file: Spelled::new(file), sha256: hex(digest), range: 0..size, crc32c, original };
         // A medium that cannot be written has its checksums in the catalog only.

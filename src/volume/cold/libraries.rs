@@ -6,7 +6,7 @@ use crate::layout::span;
 use crate::report::{DriveStatus, Library, MediumStatus};
 use crate::schedule::jukebox::Playing;
 use crate::stream::Caller;
-use crate::tier::{self, Cartridge, Fault, Station, Visit};
+use crate::tier::{self, Fault, Station, Visit};
 use crate::units::show_name;
 use anyhow::{Result, ensure};
 use std::collections::BTreeMap;
@@ -72,11 +72,11 @@ impl Volume {
         playing: Option<Playing>,
     ) -> Result<Visit, Fault> {
         let Medium { library, name, label, .. } = self.medium(id)?;
-        Ok(self.station(library)?.visit(Cartridge { id, name }, label, bytes, speed, playing))
+        Ok(self.station(library)?.visit(name, label, bytes, speed, playing))
     }
 
     /// Enters the media that are new in a library, without loading any. Returns all that are there now.
-    pub(super) fn take_inventory(&self, library: LibraryId) -> Result<Vec<MediumId>> {
+    pub(super) fn take_inventory(&self, library: LibraryId) -> Result<Vec<(MediumId, Medium)>> {
         let names = self.station(library)?.library.inventory()?;
         let known = self.catalog.read().holdings().media.clone();
         let known = BTreeMap::from_iter(
@@ -89,7 +89,7 @@ impl Volume {
             Some(id) => Ok(*id),
             None => self.put_medium(None, Medium { library, name, label: None, free: None }),
         };
-        names.into_iter().map(enter).collect()
+        names.into_iter().map(enter).map(|id| id.and_then(|id| Ok((id, self.medium(id)?)))).collect()
     }
 
     pub(super) fn put_medium(&self, id: Option<MediumId>, medium: Medium) -> Result<MediumId> {

@@ -69,7 +69,7 @@ impl Shelf {
     pub fn blank(&mut self, size: u64) -> NewDisk {
         let disk = ModelDisk::new(&format!("model{}", fastrand::u32(..)), size * MIB, &self.power);
         self.disks.push(disk.clone());
-        NewDisk { disk, model: MODEL.parse().ok(), force: false }
+        NewDisk { disk, model: MODEL.parse().ok(), link: None, force: false }
     }
 
     pub fn opened(&self) -> Opened {

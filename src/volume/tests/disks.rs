@@ -32,6 +32,7 @@ fn a_stale_disk_can_be_its_own_replacement() {
     let same = NewDisk {
         disk: shelf.disks[0].clone(),
         model: "rate=100MB/s,seek=1ms,latency=1ms".parse().ok(),
+        link: None,
         force: false,
     };
     volume.replace_disk(DiskId(0), &same, false).unwrap();
@@ -73,7 +74,7 @@ fn orders_that_cannot_be_carried_out_are_refused_with_the_remedy() {
             .contains("take a larger disk")
     );
     let foreign =
-        NewDisk { disk: Shelf::new(Redundancy::None, &[64]).disks[0].clone(), model: None, force: false };
+        NewDisk { disk: Shelf::new(Redundancy::None, &[64]).disks[0].clone(), model: None, force: false }; link: None,
     assert!(refusal(volume.add_disk(&foreign).map(drop)).contains("--force"));
     assert_eq!(volume.status().health, Health::Healthy);
 }
