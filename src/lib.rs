@@ -17,6 +17,7 @@ pub mod plan;
 pub mod report;
 mod schedule;
 pub mod simulate;
+mod site;
 mod stream;
 mod text;
 mod tier;

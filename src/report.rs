@@ -41,6 +41,10 @@ report! {
         pub periodic: Vec<PeriodicClip>,
         pub recalls: Vec<RecallStatus>,
         pub drives: Vec<DriveStatus>,
+        pub reservations: Vec<Reservation>,
+        /// The addresses at which the tree and the metrics are served.
+        pub published: Option<String>,
+        pub metrics: Option<String>,
         pub admitted: u64,
         pub refused: u64,
         /// The latest refusals, the oldest first.
@@ -177,6 +181,17 @@ report! {
         pub starts_in_seconds: Option<f64>,
     }
 
+    /// A place that is booked in advance.
+    pub struct Reservation {
+        pub id: u64,
+        pub path: String,
+        pub rate: Rate,
+        pub from_unix_time: f64,
+        pub until_unix_time: f64,
+        /// `staging`, `confirmed`, `held` or `playing`.
+        pub state: String,
+    }
+
     pub struct DriveStatus {
         pub library: u32,
         pub number: u32,
@@ -204,6 +219,8 @@ report! {
         pub reclaimable_bytes: u64,
         /// When it was last loaded.
         pub free_bytes: Option<u64>,
+        /// For another site, the bytes of files that have come from it since mounting.
+        pub received_bytes: Option<u64>,
     }
 
     /// What came of archiving, evicting, recalling, or work on a library.

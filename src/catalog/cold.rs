@@ -1,9 +1,10 @@
-//! What the catalog knows of libraries, their media, and the copies of files on them.
+//! What the catalog knows of libraries, their media, the copies of files on them, and bookings.
 //!
 //! Invariant: an absent range of a file holds what its archive holds at the same offsets, however the
 //! rest of the file has changed since.
 
-use super::{Body, Catalog, Inconsistent, Ino, Name};
+use super::{Body, Catalog, Inconsistent, Ino, Name, Timestamp};
+use crate::units::Rate;
 use crate::layout::span;
 pub use crate::schedule::jukebox::MediumId;
 use serde::{Deserialize, Serialize};
@@ -33,10 +34,12 @@ pub struct Medium {
     pub label: Option<Uuid>,
     /// When it was last loaded.
     pub free: Option<u64>,
+ /// It is another volume's published tree, and not ours to write.
+ pub is_site: bool,
 }
 
 /// A file on a medium, which holds this range of a file of the volume.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Part {
     pub medium: MediumId,
     pub file: Name,
@@ -48,7 +51,7 @@ pub struct Part {
 pub struct Archive {
     pub id: Uuid,
     pub size: u64,
-    /// A CRC-32C for each chunk.
+    /// A CRC-32C for each chunk. A file of another site has none, as they come with its bytes.
     pub sums: Vec<u32>,
     /// Each is the whole file, in order, cut at chunks.
     pub copies: Vec<Vec<Part>>,
@@ -74,14 +77,24 @@ impl Archive {
             };
             !copy.is_empty() && copy.iter().try_fold(0, follows) == Some(self.size)
         };
-        self.sums.len() as u64 == self.size.div_ceil(CHUNK)
+        (self.sums.len() as u64 == self.size.div_ceil(CHUNK) || self.sums.is_empty())
             && !self.copies.is_empty()
             && self.copies.iter().all(is_whole)
     }
 }
 
+/// A reservation in advance.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Booking {
+    pub ino: Ino,
+    pub rate: Rate,
+    pub from: Timestamp,
+    pub until: Timestamp,
+}
+
 #[derive(Default)]
 pub struct Holdings {
+ pub bookings: BTreeMap<u64, Booking>,
     pub libraries: BTreeMap<LibraryId, LibrarySource>,
     pub media: BTreeMap<MediumId, Medium>,
     /// Files on media that nothing refers to any more, with their sizes. No others are ever deleted.

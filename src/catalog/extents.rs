@@ -66,6 +66,9 @@ impl ExtentMap {
         self.within(range).filter(|(_, extent)| extent.backing == Backing::Absent).map(|(part, _)| part)
     }
 
+    /// The bytes of `range` that are gone for good.
+ pub fn lost(&self, range: &Range<u64>) -> u64 { self.within(range).filter(|(_, extent)| extent.backing == Backing::Lost).map(|(part, _)| span(&part)).sum() }
+
     /// The extents from the one that holds or follows `offset` on.
     pub fn from(&self, offset: u64) -> &[Extent] {
         &self.extents[self.extents.partition_point(|extent| extent.range.end <= offset)..]
@@ -155,7 +158,8 @@ impl ExtentMap {
         match extent.backing {
             Backing::Stored(_) => self.stored = change(self.stored, span(&extent.range)),
             Backing::Reserved => self.reserved = change(self.reserved, span(&extent.range)),
-            Backing::Absent => self.absent = change(self.absent, span(&extent.range)),
+            Backing::Lost => {}
+Backing::Absent => self.absent = change(self.absent, span(&extent.range)),
         }
     }
 }

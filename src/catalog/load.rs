@@ -179,7 +179,7 @@ impl Catalog {
                         .map(|(part, _)| part)
                         .collect();
                     parts.into_iter().for_each(|range| {
-                        self.record(Record::Map { ino, range, backing: Some(Backing::Absent) })
+                        self.record(Record::Map { ino, range, backing: Some(Backing::Lost) })
                     });
                 }
             }

@@ -16,7 +16,7 @@ mod space;
 pub mod superblock;
 
 pub use assemble::{Assembly, assemble};
-pub use cold::{Archive, Archived, CHUNK, Holdings, LibraryId, LibrarySource, Medium, MediumId, Part};
+pub use cold::{Archive, Archived, Booking, CHUNK, Holdings, LibraryId, LibrarySource, Medium, MediumId, Part};
 pub use extents::{ExtentMap, Rows};
 pub use inode::{Body, Folder, Inode, SharedMap};
 pub use load::{Loaded, Salvage, load};
@@ -159,7 +159,9 @@ impl Catalog {
             Record::Dead { medium, file, size: None } => {
                 _ = self.holdings.dead.remove(&(*medium, file.clone()))
             }
-            Record::Used { ino, at } => match &mut self.inode_mut(*ino)?.body {
+            Record::Booking { id, booking: Some(booking) } => _ = self.holdings.bookings.insert(*id, booking.clone()),
+Record::Booking { id, booking: None } => _ = self.holdings.bookings.remove(id),
+Record::Used { ino, at } => match &mut self.inode_mut(*ino)?.body {
                 Body::File { used, .. } => *used = Some(Box::new(*at)),
                 _ => return Err(Inconsistent("a use of what is no file")),
             },
@@ -281,7 +283,8 @@ impl Catalog {
     /// Records that build this catalog from nothing.
     pub fn snapshot(&self, mut emit: impl FnMut(&Record)) {
         emit(&Record::NextIno(self.next_ino));
-        let Holdings { libraries, media, dead } = &self.holdings;
+        let Holdings { bookings, libraries, media, dead } = &self.holdings;
+bookings.iter().for_each(|(id, booking)| emit(&Record::Booking { id: *id, booking: Some(booking.clone()) }));
         libraries.iter().for_each(|(id, source)| emit(&Record::Library { id: *id, source: source.clone() }));
         media.iter().for_each(|(id, medium)| emit(&Record::Medium { id: *id, medium: medium.clone() }));
         dead.iter().for_each(|((medium, file), size)| {

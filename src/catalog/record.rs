@@ -1,6 +1,6 @@
 //! The records of the log. Their encoding is the on-disk format: a variant is only ever added last.
 
-use super::cold::{Archived, LibraryId, LibrarySource, Medium, MediumId};
+use super::cold::{Archived, Booking, LibraryId, LibrarySource, Medium, MediumId};
 use crate::layout::{Layout, Matrix, Run};
 use crate::units::Rate;
 use serde::{Deserialize, Serialize};
@@ -120,8 +120,10 @@ pub enum Backing {
     Stored(Arc<Run>),
     /// Reads as zeros, and space is set aside for writing it.
     Reserved,
-    /// It has content, but not on these disks.
+    /// Its content is in the file's archive.
     Absent,
+ /// A repair has found that its content is gone.
+ Lost,
 }
 
 /// What probing found in a file.
@@ -216,6 +218,7 @@ pub enum Record {
         ino: Ino,
         at: Timestamp,
     },
+ Booking { id: u64, booking: Option<Booking> },
 }
 
 /// A clip's standing reservation.

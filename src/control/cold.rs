@@ -2,14 +2,14 @@
 
 use super::{Admin, Request, mounts};
 use crate::catalog::LibrarySource;
-use crate::report::{Library, Outcome, Progress};
+use crate::report::{Library, Outcome, Progress, Reservation};
 use crate::units::show_path;
 use crate::volume::{Job, Standing};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 /// Work that a mount has begun. It goes on whether or not anyone waits for it, until the unmount.
 pub struct Order<'a>(&'a Admin, u64);
@@ -95,6 +95,26 @@ impl Admin {
 
     pub fn recall(&self, paths: &[PathBuf]) -> Result<Order<'_>> {
         self.submit(Job::Recall { inodes: self.inodes(paths)? })
+    }
+
+    /// Recalls a file at its rate, from the attached site of this name.
+    pub fn fetch(&self, path: &Path, site: &str) -> Result<Order<'_>> {
+        self.submit(Job::Fetch { inode: self.inode(path)?, site: site.into() })
+    }
+
+    /// Brings the tree of a library that is another site up to date.
+    pub fn refresh(&self, library: u32) -> Result<Order<'_>> {
+        self.submit(Job::Refresh { libraries: vec![library] })
+    }
+
+    /// Books a place for a viewer of the clip, for `length` or its playing time.
+    pub fn reserve(&self, path: &Path, at: SystemTime, length: Option<Duration>) -> Result<Reservation> {
+        ensure!(at > std::time::UNIX_EPOCH, "the time is in the past");
+        self.ask(&Request::Reserve { inode: self.inode(path)?, at, length }).with_context(|| show_path(path))
+    }
+
+    pub fn cancel_reservation(&self, id: u64) -> Result<()> {
+        self.ask(&Request::Cancel { booking: id })
     }
 
     /// Enters below the folder `into` whatever the media hold and the volume does not know.

@@ -69,6 +69,8 @@ pub enum Request {
         source: crate::catalog::LibrarySource,
     },
     Libraries,
+ Reserve { inode: u64, at: std::time::SystemTime, length: Option<std::time::Duration> },
+ Cancel { booking: u64 },
     Submit(crate::volume::Job),
     Standing {
         order: u64,

@@ -2,7 +2,7 @@
 
 use super::{DiskSpec, Reply, Request, address, peer_uid, read_request, send};
 use crate::disk::{Access, is_remote};
-use crate::report::{Event, Status};
+use crate::report::Status;
 use crate::stream::{Tally, spawn};
 use crate::volume::{NewDisk, Volume, create_image};
 use anyhow::{Context, Result, ensure};
@@ -42,14 +42,14 @@ impl Server {
         Ok(Self { listener: UnixListener::bind_addr(&address(&word)?)?, word })
     }
 
-    /// Answers on threads of its own, for the rest of the process's life.
+    /// Answers on threads of its own, for the rest of the process's life. `complete` adds what only the daemon knows.
     pub fn start(
         self,
         volume: Arc<Volume>,
-        events: fn() -> Vec<Event>,
+        complete: impl Fn(Status) -> Status + Send + Sync + 'static,
         on_unmount: impl Fn(Unmount) + Send + Sync + 'static,
     ) {
-        let (on_unmount, connections) = (Arc::new(on_unmount), Tally::default());
+        let (on_unmount, complete, connections) = (Arc::new(on_unmount), Arc::new(complete), Tally::default());
         spawn("admin", move || {
             for stream in self.listener.incoming().flatten() {
                 let is_allowed =
@@ -64,7 +64,7 @@ impl Server {
                     reply(&stream, Err(&anyhow::anyhow!(cause)));
                     continue;
                 }
-                let (volume, on_unmount) = (volume.clone(), on_unmount.clone());
+                let (volume, on_unmount, complete) = (volume.clone(), on_unmount.clone(), complete.clone());
                 spawn("admin", move || {
                     let _counted = counted;
                     let patient = stream
@@ -77,7 +77,7 @@ impl Server {
                         Ok(Request::Unmount) => on_unmount(Unmount(stream)),
                         request => reply(
                             &stream,
-                            request.and_then(|request| carry_out(&volume, request, events)).as_ref().cloned(),
+                            request.and_then(|request| carry_out(&volume, request, &*complete)).as_ref().cloned(),
                         ),
                     }
                 });
@@ -86,9 +86,9 @@ impl Server {
     }
 }
 
-fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>) -> Result<Value> {
+fn carry_out(volume: &Arc<Volume>, request: Request, complete: &dyn Fn(Status) -> Status) -> Result<Value> {
     Ok(match request {
-        Request::Status => to_value(Status { events: events(), ..volume.status() })?,
+        Request::Status => to_value(complete(volume.status()))?,
         Request::Info { inode } => to_value(volume.info(crate::fuse::ino_of(inode))?)?,
         Request::Settle { retry } => to_value(volume.settle(retry)?)?,
         Request::Plan { clips, layout, apply } => {
@@ -97,7 +97,9 @@ fn carry_out(volume: &Arc<Volume>, request: Request, events: fn() -> Vec<Event>)
             to_value(volume.plan(&clips, layout, apply)?)?
         }
         Request::AddLibrary { source } => to_value(volume.add_library(source)?)?,
-        Request::Libraries => to_value(volume.libraries())?,
+        Request::Reserve { inode, at, length } => to_value(volume.reserve(crate::fuse::ino_of(inode), at, length)?)?,
+Request::Cancel { booking } => to_value(volume.cancel_reservation(booking)?)?,
+Request::Libraries => to_value(volume.libraries())?,
         Request::Submit(job) => to_value(volume.submit(job)?)?,
         Request::Standing { order } => to_value(volume.standing(order)?)?,
         Request::Scrub { wanted } => to_value(volume.scrub(wanted)?)?,

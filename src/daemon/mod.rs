@@ -1,9 +1,12 @@
 //! The life of a mount: opening the volume, serving it, and the ways in which that ends.
 
 mod logging;
+mod metrics;
+mod publish;
 
 use crate::control::{Server, Unmount, mounts};
 use crate::disk::Access;
+use crate::report::Status;
 use crate::stream::{Caller, spawn};
 use crate::units::show_path;
 use crate::volume::{Error, MountOptions, Opened, Volume, panic_is_contained};
@@ -90,7 +93,9 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
 
 fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Sender<Event>) -> Result<()> {
     let server = Server::bind().context("cannot open the admin socket")?;
-    let source = mounts::source(&volume.label(), &server.word);
+    let published = publish::start(volume, options)?;
+let metrics = options.web.metrics.map(|address| metrics::start(volume, address)).transpose()?;
+let source = mounts::source(&volume.label(), &server.word);
     let mounted = crate::fuse::mount(volume.clone(), point, source, options).with_context(|| {
         format!(
             "cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)",
@@ -102,7 +107,8 @@ fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Se
         mounted.run().unwrap_or_else(|error| log::error!("the connection to the kernel has failed: {error}"));
         let _ = ended.send(Event::Ended);
     });
-    server.start(volume.clone(), logging::events, move |asker| _ = asked.send(Event::Asked(asker)));
+    let complete = move |status| Status { events: logging::events(), published: published.clone(), metrics: metrics.clone(), ..status };
+server.start(volume.clone(), complete, move |asker| _ = asked.send(Event::Asked(asker)));
     nix::sys::statfs::statfs(point).context("the mount does not answer")?;
     Ok(())
 }

@@ -11,7 +11,9 @@ pub use node::ino_of;
 
 use crate::volume::{MountOptions, Volume};
 use fuser::{Config, MountOption, Session, SessionACL};
+use std::ffi::OsStr;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -45,7 +47,10 @@ pub fn mount(
     let session = Session::new(adapter::Adapter::new(volume.clone()), point, &config)?;
     let notifier = session.notifier();
     // A negative offset spares the page cache, and so waits for no lock. The kernel may not know the inode.
-    volume.watch(move |ino| _ = notifier.inval_inode(node::Node::Main(ino).number(), -1, 0));
+    volume.watch(move |ino, name| {
+        let node = node::Node::Main(ino).number();
+        let _ = name.map_or_else(|| notifier.inval_inode(node, -1, 0), |name| notifier.inval_entry(node, OsStr::from_bytes(name)));
+    });
     Ok(Mounted(session))
 }
 

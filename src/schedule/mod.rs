@@ -194,7 +194,12 @@ impl<T: Track> Scheduler<T> {
 
     /// Whether `demand` would be admitted if the `leaving` streams ended first.
     pub fn would_admit(&self, demand: &Demand, leaving: &[StreamId]) -> Result<(), Refusal> {
-        if leaving.is_empty() {
+ self.would_admit_beside(demand, leaving, &[])
+}
+
+/// The same, if the `coming` streams had begun by then.
+pub fn would_admit_beside(&self, demand: &Demand, leaving: &[StreamId], coming: &[&Demand]) -> Result<(), Refusal> {
+        if leaving.is_empty() && coming.is_empty() {
             return self.ledger.check(demand);
         }
         let mut ledger = self.ledger.clone();
@@ -209,6 +214,7 @@ impl<T: Track> Scheduler<T> {
             .filter_map(|stream| self.booking_of(*stream))
             .filter(all_leave)
             .for_each(|booking| ledger.release(booking));
+coming.iter().zip(self.last_id + 1..).for_each(|(demand, id)| ledger.force(StreamId(id), (*demand).clone()));
         ledger.check(demand)
     }
 

@@ -37,6 +37,14 @@ impl<T: Track> Scheduler<T> {
         Ok(stream)
     }
 
+    /// Books `demand` for someone who has yet to come, and asks nothing of the disks meanwhile.
+    pub fn hold(&mut self, demand: Demand) -> Result<StreamId, Refusal> {
+        let stream = self.next_id();
+        self.ledger.admit(stream, demand, false)?;
+        self.recordings.insert(stream, Recording { paid_until: f64::INFINITY });
+        Ok(stream)
+    }
+
     /// Queues the writes of one row. They get a deadline if `recorder` has earned them, or nearly.
     pub fn submit_row(
         &mut self,

@@ -14,6 +14,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MOST_REFUSALS: usize = 32;
+/// A clip's reserved rate is that of its busiest stretch, so it plays for up to this many times as long as that implies.
+const SLOWEST: f64 = 2.0;
+const LONGEST_RECORDING: Seconds = 12.0 * 3600.0;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Denied {
@@ -71,6 +74,16 @@ impl Engine {
         }
     }
 
+    /// Nobody knows how long a recording takes, or a clip that is still growing.
+    fn expected_until(&self, applicant: &Applicant) -> Seconds {
+        match applicant.wish {
+            Wish::Play { source, from, .. } if { source.growth.lock().is_none() } || source.map.read().absent() > 0 => {
+                self.now() + source.len().saturating_sub(from) as f64 / applicant.rate.bytes_per_second() * SLOWEST + self.settings.manners.pause.as_secs_f64()
+            }
+            _ => self.now() + LONGEST_RECORDING,
+        }
+    }
+
     /// The reserved seats whose usage passes `filter`, the least recently used first.
     fn select(&self, seats: &Seats, filter: impl Fn(&Usage) -> bool) -> Vec<StreamId> {
         let chosen =
@@ -112,12 +125,15 @@ impl Engine {
     fn feed(&self, seats: &mut Seats, applicant: &Applicant, demand: &Demand) -> Result<StreamId, Refusal> {
         let Wish::Play { source, from, claim } = applicant.wish else {
             self.make_room(seats, demand);
+self.respects_bookings(seats, demand, self.expected_until(applicant))?;
             return self.schedule(|scheduler, now| scheduler.open_recording(demand.clone(), now));
         };
         let track =
             |as_stored| ClipTrack { window: source.window(0..0), health: self.health.clone(), as_stored };
         let (clip, is_on_air) = (source.ino.0, self.is_on_air(source) && claim != Claim::Straggler);
-        let board = || self.schedule(|scheduler, now| scheduler.board(clip, from, || track(true), now));
+        let open = |overdraws| self.schedule(|scheduler, _| scheduler.open(track(false), demand.clone(), overdraws));
+ if let Some(stream) = self.take_booking(seats, source.ino, || open(true)) { return Ok(stream); }
+ let board = || self.schedule(|scheduler, now| scheduler.board(clip, from, || track(true), now));
         let prefers_phase = is_on_air
             && self.schedule(|scheduler, now| {
                 let is_prompt =
@@ -139,7 +155,7 @@ impl Engine {
         }
         self.make_room(seats, demand);
         let overdraws = claim == Claim::Displaced && !is_on_air;
-        let private = self.schedule(|scheduler, _| scheduler.open(track(false), demand.clone(), overdraws));
+        let private = self.respects_bookings(seats, demand, self.expected_until(applicant)).and_then(|()| open(overdraws));
         private.or_else(|refusal| match claim {
             Claim::Straggler => Err(refusal),
             _ => is_on_air.then(board).flatten().or_else(|| join(seats, LONGEST_PATCH)).ok_or(refusal),
@@ -168,8 +184,7 @@ impl Engine {
             stream,
             ino: applicant.ino.0.into(),
             rate: Some(applicant.rate),
-            purpose,
-            usage,
+purpose, usage, expected_until: self.expected_until(applicant),
         }))
     }
 
@@ -206,6 +221,8 @@ impl Engine {
                 waits || usage.gives_way(manners, now) || usage.was_leaving(arrived, now)
             });
             let hopeless = self.schedule(|scheduler, _| scheduler.would_admit(&demand, &leaving)).err();
+// With nobody about to leave, only a booking can be in the way.
+let hopeless = hopeless.or(refusal.filter(|_| leaving.is_empty() && !waits));
             let limit = if waits { manners.wait } else { manners.linger + Duration::from_secs(1) };
             match (
                 hopeless.map_or_else(|| caller.go_on_for(limit), |_| Err(Halt::TimedOut)),
@@ -276,7 +293,7 @@ impl Engine {
             stream,
             ino: source.ino.0.into(),
             rate,
-            purpose: Purpose::Prefetch(window, lease),
+            purpose: Purpose::Prefetch(window, lease), expected_until: 0.0,
             usage,
         }))
     }

@@ -3,6 +3,7 @@
 //! Locks are taken in this order: seats, health charts, scheduler, extent map, window or cache.
 
 mod admission;
+mod advance;
 mod budget;
 mod cache;
 mod census;

@@ -60,6 +60,8 @@ pub struct Seat {
     pub rate: Option<Rate>,
     pub purpose: Purpose,
     pub usage: Mutex<Usage>,
+ /// When bookings may count on its place.
+ pub expected_until: Seconds,
 }
 
 pub struct Usage {
@@ -169,6 +171,7 @@ pub struct Seats {
     pub all: BTreeMap<StreamId, Arc<Seat>>,
     /// The handles that wait for room, served in the order in which they came.
     pub waiting: BTreeSet<u64>,
+    pub bookings: BTreeMap<u64, super::advance::Booked>,
     last_handle: u64,
     pub admitted: u64,
     pub refused: u64,
@@ -266,6 +269,7 @@ impl Engine {
             (usage.holder, usage.closed) = (None, None);
             drop(usage);
             self.schedule(|scheduler, _| scheduler.close(stream));
+self.hold_places(seats, Some(stream));
         }
     }
 
@@ -304,6 +308,7 @@ impl Engine {
         const PREFETCH_IDLE: Seconds = 2.0;
         let now = self.now();
         self.split_convoys();
+self.review_bookings(&mut self.seats.lock());
         let all = Vec::from_iter(self.seats.lock().all.values().cloned());
         for seat in all {
             let mut seats = self.seats.lock();

@@ -4,10 +4,9 @@ use super::Library;
 use super::changer::{Changer, Drive};
 use super::shelf::Shelf;
 use super::simulated::{Preset, Simulated};
-use crate::catalog::LibrarySource;
 use crate::schedule::jukebox::{Machine, Mechanism};
 use crate::text;
-use crate::units::{Rate, parse_duration, parse_size, show_name, show_path};
+use crate::units::{Rate, parse_duration, parse_size, show_path};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 use std::os::unix::fs::MetadataExt;
@@ -59,21 +58,10 @@ struct Config {
     medium_size: Option<String>,
 }
 
-pub fn open(source: &LibrarySource) -> Result<Box<dyn Library>> {
-    match source {
-        LibrarySource::Shelf { folders, active } => {
-            let machine = Machine { drives: *active as usize, ..SHELF };
-            check(&machine, folders.len())?;
-            Ok(Box::new(Shelf {
-                machine,
-                folders: folders.clone(),
-                mount: Vec::new(),
-                unmount: Vec::new(),
-                time_limit: Duration::ZERO,
-            }))
-        }
-        LibrarySource::File(path) => open_file(Path::new(path)).with_context(|| show_name(path.as_bytes())),
-    }
+pub fn shelf(folders: &[String], active: u32) -> Result<Box<dyn Library>> {
+    let machine = Machine { drives: active as usize, ..SHELF };
+    check(&machine, folders.len())?;
+    Ok(Box::new(Shelf { machine, folders: folders.into(), mount: Vec::new(), unmount: Vec::new(), time_limit: Duration::ZERO }))
 }
 
 fn check(machine: &Machine, media: usize) -> Result<()> {
@@ -86,8 +74,9 @@ fn check(machine: &Machine, media: usize) -> Result<()> {
     Ok(())
 }
 
-fn open_file(path: &Path) -> Result<Box<dyn Library>> {
-    let config: Config = text::toml(&text::read(path)?)?;
+/// The library that `text` describes, which is from the file at `path`.
+pub fn describe(text: &str, path: &Path) -> Result<Box<dyn Library>> {
+    let config: Config = text::toml(text)?;
     let runs_commands =
         matches!(config.kind, Kind::Changer) || !config.mount.is_empty() || !config.unmount.is_empty();
     let (found, us) = (path.metadata()?, nix::unistd::geteuid().as_raw());

@@ -246,6 +246,10 @@ impl Incoming {
 
     /// Returns the name that it got: the original's and `suffix`, with a number in it if that is taken.
     pub fn finish(&self, root: &Path, suffix: &str, original: &Original) -> io::Result<Vec<u8>> {
+self.name(root, suffix, original).inspect_err(|_| _ = fs::remove_file(root.join(&self.0)))
+}
+
+fn name(&self, root: &Path, suffix: &str, original: &Original) -> io::Result<Vec<u8>> {
         let file = File::options().write(true).open(root.join(&self.0))?;
         // Not every medium's filesystem keeps these, and the manifest does.
         let _ = file.set_modified(original.modified.into());
@@ -262,15 +266,11 @@ impl Incoming {
         });
         for (depth, name) in names.iter().enumerate() {
             let is_last = depth + 1 == names.len();
-            let is_free = |path: &Vec<u8>| {
-                root.join(OsStr::from_bytes(path))
-                    .symlink_metadata()
-                    .map_or(true, |found| found.is_dir() && !is_last)
-            };
-            path = (1..)
-                .map(|number| [&path[..], &numbered(name, number)].concat())
-                .find(is_free)
-                .expect("some number is free");
+            let place = (1..).map(|number| [&path[..], &numbered(name, number)].concat()).find_map(|path| match root.join(OsStr::from_bytes(&path)).symlink_metadata() {
+                Ok(found) => (found.is_dir() && !is_last).then_some(Ok(path)),
+                Err(error) => Some(if error.kind() == io::ErrorKind::NotFound { Ok(path) } else { Err(error) }),
+            });
+            path = place.expect("some number is free")?;
             path.extend(if is_last { &b""[..] } else { b"/" });
         }
         let to = place(root, &path)?;

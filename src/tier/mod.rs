@@ -9,7 +9,7 @@ mod shelf;
 mod simulated;
 mod station;
 
-pub use config::open;
+pub use config::{describe, shelf};
 pub use simulated::Preset;
 pub use station::{Station, Visit};
 
@@ -28,9 +28,11 @@ pub enum Fault {
     Drive(String),
 }
 
+impl Cartridge { fn title(&self) -> String { format!("medium {}", crate::units::show_name(self.name.as_bytes())) } }
+
 impl Fault {
-    fn naming(&self, medium: &str) -> Self {
-        let text = format!("medium {}: {self}", crate::units::show_name(medium.as_bytes()));
+    pub fn naming(&self, culprit: &str) -> Self {
+ let text = format!("{culprit}: {self}");
         if let Self::Offline(_) = self { Self::Offline(text) } else { Self::Medium(text) }
     }
 }

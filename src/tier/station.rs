@@ -320,7 +320,7 @@ impl Visit {
         if label.is_some() || may_be_new {
             Ok((label, room))
         } else {
-            Err(unlabelled().naming(&self.cartridge.name))
+            Err(unlabelled().naming(&self.cartridge.title()))
         }
     }
 
@@ -340,7 +340,7 @@ impl Visit {
         is_wanted: &dyn Fn() -> bool,
         mut work: impl FnMut(usize, &Path) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        let (station, named) = (&self.station, |fault: &Fault| fault.naming(&self.cartridge.name));
+        let (station, named) = (&self.station, |fault: &Fault| fault.naming(&self.cartridge.title()));
         let job = self.job.ok_or_else(|| {
             named(&Fault::Medium(format!(
                 "{MOST_VISITS} requests wait for its library already; try again later"
@@ -362,11 +362,11 @@ impl Visit {
             let locates = state.drives[drive].last_job.replace(job) != Some(job);
             let outcome = MutexGuard::unlocked(&mut state, || {
                 station.library.transfer(&self.cartridge, drive, bytes, locates)?;
-                if locates {
-                    self.check_label(&root)?;
-                }
-                work(drive, &root)
+                locates.then(|| self.check_label(&root)).transpose()?;
+ // A disk that was unmounted meanwhile has not lost its files.
+ work(drive, &root).map_err(|fault| self.check_label(&root).err().unwrap_or(fault))
             });
+state.drives[drive].last_job.take_if(|_| outcome.is_err());
             let Guest { turn, is_working, run_up, .. } = state.guests.get_mut(&job).expect("it is ours");
             *is_working = false;
             // Even a look at the medium counts for something, so that every turn ends.

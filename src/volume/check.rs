@@ -107,7 +107,8 @@ impl Volume {
         for (ino, inode, map) in self.catalog.read().files(0) {
             let map = map.read();
             (report.files, report.bytes) = (report.files + 1, report.bytes + map.stored());
-            absent.extend((inode.archived().is_none() && map.absent() > 0).then_some((ino, map.absent())));
+            let lost = map.lost(&(0..u64::MAX)) + if inode.archived().is_none() { map.absent() } else { 0 };
+absent.extend((lost > 0).then_some((ino, lost)));
         }
         let (shared, total) = (Mutex::new(&mut tally), report.bytes);
         self.walk_rows(

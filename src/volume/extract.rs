@@ -186,7 +186,7 @@ impl super::Handle {
         let untrusted = self.volume.engine.health.outlook().untrusted;
         let mut ranges = rangemap::RangeSet::new();
         for (at, segment) in map.segments(&whole) {
-            *lost += map.absences(&segment).map(|part| span(&part)).sum::<u64>();
+            *lost += map.lost(&segment) + map.absences(&segment).map(|part| span(&part)).sum::<u64>();
             for (run, part) in
                 map.runs(&segment).flat_map(|(range, run)| run.parts(range).map(move |part| (run, part)))
             {

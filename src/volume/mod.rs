@@ -22,6 +22,7 @@ mod options;
 mod periodic;
 mod planning;
 mod probe;
+mod published;
 mod read;
 mod relayout;
 mod status;
@@ -90,7 +91,7 @@ pub struct Volume {
     cold: Cold,
     remotes: Mutex<BTreeMap<DiskId, nodes::Remote>>,
     /// Hears of files whose attributes have changed with no request from the kernel.
-    watcher: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
+    watcher: OnceLock<Watcher>,
     memory: MemoryPlan,
     read_only: bool,
     /// Set when closing begins: no more changes are accepted, and chores stop.
@@ -99,6 +100,9 @@ pub struct Volume {
     ticker: Bell,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
+
+/// Gets an inode, and for a folder, perhaps a name that has left it.
+type Watcher = Box<dyn Fn(Ino, Option<&[u8]>) + Send + Sync>;
 
 /// Wakes one thread. A ring is remembered until the thread next waits.
 struct Bell(Sender<()>, Receiver<()>);
@@ -190,6 +194,7 @@ impl Volume {
             .for_each(|disk| log::warn!("one of the two superblocks of {disk} is damaged"));
         let loaded = load(&assembly, Salvage::No)?;
         let volume = Self::start(assembly, loaded, options)?;
+volume.resume_reservations();
         if !options.read_only {
             volume.start_chores();
         }
@@ -305,12 +310,12 @@ impl Volume {
         self.remotes.lock().clear();
     }
 
-    pub fn watch(&self, watcher: impl Fn(Ino) + Send + Sync + 'static) {
+    pub fn watch(&self, watcher: impl Fn(Ino, Option<&[u8]>) + Send + Sync + 'static) {
         let _ = self.watcher.set(Box::new(watcher));
     }
 
     fn announce(&self, ino: Ino) {
-        self.watcher.get().inspect(|watcher| watcher(ino));
+        self.watcher.get().inspect(|watcher| watcher(ino, None));
     }
 
     pub fn label(&self) -> String {

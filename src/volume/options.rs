@@ -5,6 +5,7 @@ use crate::schedule::Startup;
 use crate::stream::{Manners, WhenFull};
 use crate::units::{GIB, MIB, parse_duration, parse_size, show_size, time_or_zero};
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -14,6 +15,7 @@ pub struct MountOptions {
     pub(crate) manners: Manners,
     pub(crate) startup: Startup,
     pub(crate) cold: Settings,
+ pub(crate) web: Web,
     pub(crate) memory: Option<u64>,
     pub(crate) read_only: bool,
     pub(crate) degraded: bool,
@@ -26,6 +28,17 @@ pub struct MountOptions {
     pub(crate) log_level: log::LevelFilter,
 }
 
+/// What is served over HTTP.
+#[derive(Clone, Debug)]
+pub(crate) struct Web {
+    pub publish: Option<PathBuf>,
+    pub listen: SocketAddr,
+    pub token_file: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub metrics: Option<SocketAddr>,
+}
+
 impl Default for MountOptions {
     fn default() -> Self {
         let [wait, pause, idle, linger] = [600, 300, 3, 3].map(Duration::from_secs);
@@ -33,6 +46,7 @@ impl Default for MountOptions {
             manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger, ample: 0.5 },
             startup: Startup::default(),
             cold: Settings::default(),
+web: Web { publish: None, listen: (Ipv4Addr::LOCALHOST, 7870).into(), token_file: None, certificate: None, key: None, metrics: None },
             memory: None,
             read_only: false,
             degraded: false,
@@ -64,6 +78,15 @@ impl FromStr for MountOptions {
     }
 }
 
+/// A port alone is on loopback.
+fn address(text: &str) -> Result<SocketAddr> {
+    text.parse().map(|port| (Ipv4Addr::LOCALHOST, port).into()).or(text.parse()).context("write a port, or an address and a port such as 0.0.0.0:7870")
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("there is no such option; `reelfs mount --help` lists them")]
+struct Unknown;
+
 fn percent(text: &str) -> Result<f64> {
     let number =
         text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|number| number.parse::<u8>().ok());
@@ -90,7 +113,13 @@ impl MountOptions {
                     )?);
             }
             ("private_below", Some(load)) => self.manners.ample = percent(load)?,
-            ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
+            ("publish", Some(folder)) => self.web.publish = Some(folder.into()),
+ ("listen", Some(place)) => self.web.listen = address(place)?,
+ ("metrics", Some(place)) => self.web.metrics = Some(address(place)?),
+ ("token_file", Some(path)) => self.web.token_file = Some(path.into()),
+ ("tls_cert", Some(path)) => self.web.certificate = Some(path.into()),
+ ("tls_key", Some(path)) => self.web.key = Some(path.into()),
+ ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
             ("head", Some(time)) => self.cold.head = Some(time_or_zero(time)?),
             ("recall_wait", Some(time)) => self.cold.wait = parse_duration(time)?,
             ("archive_after", Some(time)) => self.cold.archive_after = Some(time_or_zero(time)?),
@@ -112,14 +141,6 @@ impl MountOptions {
             ("log_level", Some(level)) => {
                 self.log_level = level.parse().map_err(|_| anyhow!("write error, warn, info or debug"))?
             }
-            (
-                "wait" | "pause" | "idle" | "linger" | "memory" | "log" | "log_level" | "private_below"
-                | "jukebox" | "head" | "recall_wait" | "archive_after" | "evict_above" | "evict_to"
-                | "copies",
-                None,
-            ) => {
-                bail!("it needs a value after =")
-            }
             (name @ ("ro" | "rw"), None) => self.read_only = name == "ro",
             (name @ ("allow_other" | "owner_only"), None) => self.allow_other = Some(name == "allow_other"),
             (name @ ("dev" | "nodev"), None) => self.devices = name == "dev",
@@ -128,7 +149,8 @@ impl MountOptions {
             ("degraded", None) => self.degraded = true,
             // These ask for what reelfs does anyway.
             ("defaults" | "noatime" | "nodiratime" | "default_permissions", None) => {}
-            _ => bail!("there is no such option; `reelfs mount --help` lists them"),
+            (_, None) if Self::default().set(&format!("{option}=")).err().is_none_or(|error| !error.is::<Unknown>()) => bail!("it needs a value after ="),
+ _ => bail!(Unknown),
         }
         Ok(())
     }

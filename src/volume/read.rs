@@ -32,6 +32,7 @@ enum Lookup {
     Ready(Data),
     Missing(Vec<(Arc<Run>, Range<u64>)>),
     Absent,
+ Lost,
 }
 
 /// File offsets, and where in a piece the first of them is.
@@ -61,7 +62,7 @@ impl OpenFile {
         for (at, segment) in state.unstored(range).gaps(range).flat_map(|gap| map.segments(&gap)) {
             // A matrix has no holes, so a gap in one is a loss.
             let backed = || map.runs(&segment).map(|(part, _)| span(&part)).sum::<u64>();
-            if map.absences(&segment).next().is_some() || map.matrix.is_some() && backed() < span(&segment) {
+            if map.lost(&segment) > 0 || map.matrix.is_some() && backed() < span(&segment) { return Lookup::Lost; } else if map.absences(&segment).next().is_some() {
                 return Lookup::Absent;
             }
             for (run, part) in
@@ -147,7 +148,7 @@ impl Handle {
                     reading.note_absent();
                     self.await_staged(&range, *absent_since.get_or_insert_with(Instant::now), caller)?;
                 }
-                Lookup::Missing(_) | Lookup::Absent => {
+                Lookup::Missing(_) | Lookup::Absent | Lookup::Lost => {
                     self.volume.note_lost(self.file.source.ino, &range);
                     return Err(Error::Unreadable);
                 }

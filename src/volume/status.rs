@@ -63,6 +63,9 @@ impl Volume {
             periodic,
             recalls: self.describe_recalls(),
             drives: self.cold.drives(),
+reservations: self.reservations(),
+published: None,
+metrics: None,
             admitted: census.admitted,
             refused: census.refused,
             refusals: census

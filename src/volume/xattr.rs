@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const OURS: &[u8] = b"user.reelfs.";
-const RATE: &[u8] = b"user.reelfs.rate";
+pub const RATE: &[u8] = b"user.reelfs.rate";
 const LAYOUT: &[u8] = b"user.reelfs.layout";
 const PERIOD: &[u8] = b"user.reelfs.period";
 const PIN: &[u8] = b"user.reelfs.pin";

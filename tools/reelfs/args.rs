@@ -86,6 +86,8 @@ Examples:
   reelfs plan autumn.csv --disks 16 --disk-model rate=150MB/s,seek=16ms,latency=9ms"
     )]
     Plan(Plan),
+    /// Book a place for a viewer in advance; it is confirmed or refused at once
+ Reserve(crate::reserve::Reserve),
     #[command(flatten)]
     Cold(crate::cold::Command),
     /// Run the mount's scheduler on modelled disks and a virtual clock
@@ -108,6 +110,9 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   archive_after=TIME   archive files that have not changed for this long [never]
   copies=N         how many copies archiving makes [1]
   evict_above=N%, evict_to=N%   evict the least recently used between these fills [90%, 80%]
+  publish=FOLDER   serve this folder of the volume over HTTP; needs token_file=FILE
+  listen=[ADDRESS:]PORT, tls_cert=FILE, tls_key=FILE   where and how it is served [127.0.0.1:7870]
+  metrics=[ADDRESS:]PORT   serve Prometheus metrics there, on loopback if only a port is given
   degraded         mount although a disk is missing or stale
   log=FILE         log here, not to the system log
   log_level=error|warn|info|debug [info]

@@ -71,7 +71,7 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum Library {
-    /// Add a shelf of folders, or the changer or jukebox that a file describes
+    /// Add a shelf of folders, or the changer, jukebox or other site that a file describes
     #[command(
         after_help = "Examples:\n  reelfs library add /srv/films --shelf /mnt/cold1 /mnt/cold2\n  reelfs library add /srv/films --config /etc/reelfs/changer.toml"
     )]
@@ -86,6 +86,8 @@ pub enum Library {
         /// A TOML file, which is read again at each mount
         #[arg(long, value_name = "FILE", conflicts_with = "shelf")]
         config: Option<PathBuf>,
+#[command(flatten)]
+following: Following,
     },
     /// Show each medium: what is on it, what can be reclaimed, and what is free
     List {
@@ -158,19 +160,20 @@ pub fn run(command: Command) -> Result<ExitCode> {
 
 fn library(command: Library) -> Result<ExitCode> {
     match command {
-        Library::Add { mount, shelf, active, config } => {
+        Library::Add { mount, shelf, active, config, following } => {
             let admin = Admin::find(&mount)?;
             let number = config
                 .map_or_else(|| admin.add_shelf(&shelf, active), |config| admin.add_library(&config))?;
-            let media: usize = admin
+            let is_site = |library: &report::Library| library.number == number && library.media.iter().any(|medium| medium.received_bytes.is_some());
+ if admin.libraries()?.iter().any(is_site) { return follow(admin.refresh(number)?, "Attached", &following); }
+ let media: usize = admin
                 .libraries()?
                 .iter()
                 .filter(|library| library.number == number)
                 .map(|library| library.media.len())
                 .sum();
-            print(format!(
-                "Library {number} has {media} media. `reelfs library import` enters any files that they hold."
-            ))?;
+let text = format!("Library {number} has {media} media. `reelfs library import` enters any files that they hold.");
+ if following.format.json { crate::output::print_json(&serde_json::json!({ "number": number, "media": media })) } else { print(text) }?;
         }
         Library::List { mount, format } => {
             report(&format, &Admin::find(&mount)?.libraries()?, |libraries| show(libraries))?

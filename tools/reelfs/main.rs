@@ -7,6 +7,7 @@ mod mount;
 #[path = "../output.rs"]
 mod output;
 mod progress;
+mod reserve;
 mod show;
 
 use anyhow::Result;
@@ -77,7 +78,8 @@ fn run(command: Command) -> Result<ExitCode> {
             report(&format, &extracted, show::extracted)?;
             return Ok(u8::from(!extracted.damaged_files.is_empty() || !extracted.skipped.is_empty()).into());
         }
-        Command::Cold(command) => return cold::run(command),
+        Command::Reserve(args) => reserve::run(args)?,
+Command::Cold(command) => return cold::run(command),
         Command::Simulate(Simulate::Jukebox { requests, seed, gantt, figure }) => {
             let (results, charts) = simulate::jukebox(requests, seed)?;
             gantt.iter().try_for_each(|path| draw::gantt(&charts, path))?;

@@ -146,7 +146,7 @@ impl Handle {
     }
 
     /// Joins a recall that suits, or starts one.
-    fn claim(&self, offset: u64, rate: Option<Rate>, caller: &Caller) -> Result<Option<Claim>> {
+    pub(super) fn claim(&self, offset: u64, rate: Option<Rate>, caller: &Caller) -> Result<Option<Claim>> {
         let (volume, ino) = (&self.volume, self.file.source.ino);
         let _turn = loop {
             match self.file.recalling.try_lock_for(POLL) {
@@ -163,8 +163,7 @@ impl Handle {
                 ino,
                 &RangeSet::from_iter([absent..u64::MAX]),
                 rate.map(|rate| Viewing { origin: offset, rate }),
-                caller,
-            ),
+None, caller),
         }
     }
 
@@ -174,7 +173,7 @@ impl Handle {
         let began = Instant::now();
         while !recall.has_ended() {
             let start = recall.start_for(offset);
-            if self.volume.reserve_staging(&self.file, rate).is_some()
+            if self.volume.reserve_staging(&self.file, rate, 0).is_some()
                 && start.is_some_and(|start| start <= Instant::now())
             {
                 break;

@@ -39,6 +39,8 @@ impl Volume {
         let catalog = self.catalog.read();
         let Some(inode) = catalog.inode(ino).filter(|inode| inode.links > 0) else { return 0 };
         let current = inode.archived().filter(|_| self.is_archived(&catalog, ino));
+// A file of another site is that site's to keep.
+if current.is_some_and(|current| current.archive.parts().any(|part| catalog.holdings().media.get(&part.medium).is_some_and(|medium| medium.is_site))) { return 0; }
         wanted.saturating_sub(current.map_or(0, |archived| archived.archive.copies.len()))
     }
 
@@ -156,7 +158,7 @@ impl Volume {
             let open = Vec::from_iter(
                 media
                     .iter()
-                    .filter(|(id, _)| !shunned.contains(id) && !taken.contains(id))
+                    .filter(|(id, medium)| !medium.is_site && !shunned.contains(id) && !taken.contains(id))
                     .map(|(id, medium)| (*id, medium.free)),
             );
             let takes = |free: u64| {
@@ -255,7 +257,9 @@ impl Volume {
             desk.access(id, span(&chunk), |root| incoming.append(root, &bytes))?;
             order.advance(span(&chunk));
         }
-        let file = desk.access(id, 0, |root| incoming.finish(root, suffix, &draft.original))?;
+        // The medium's filesystem may not take this name, which says nothing of other files.
+let named = desk.access(id, 0, |root| incoming.finish(root, suffix, &draft.original));
+let file = named.map_err(|fault| anyhow::anyhow!("it cannot be stored under its name: {fault}"))?;
         Ok(Entry {
             file: Spelled::new(&file),
             sha256: hex(digest),

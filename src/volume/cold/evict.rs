@@ -14,6 +14,9 @@ pub const TAIL: u64 = MIB;
 /// What stays at each end of a file that is no clip. `file` and thumbnailers look no further.
 const GLANCE: u64 = 64 * KIB;
 
+/// Seconds in which another site admits a transfer and begins it.
+const SITE_HEAD: f64 = 6.0;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Kept {
     #[error("it is not archived; run `reelfs archive` first")]
@@ -24,6 +27,8 @@ pub enum Kept {
     Pinned,
     #[error("it is a periodic clip; remove its period first")]
     Periodic,
+    #[error("it is booked; `reelfs reserve --list` shows when")]
+ Booked,
     #[error("it is open, or being played")]
     Open,
 }
@@ -43,12 +48,15 @@ impl Volume {
         let (rate, index) =
             (self.known_rate(&catalog, ino), catalog.inode(ino).map_or(Vec::new(), |inode| inode.index()));
         drop(catalog);
-        let change_of_medium = || {
-            let machine = self.station(self.medium(archive.copies[0][0].medium).ok()?.library).ok()?.machine;
+        let medium = self.medium(archive.copies[0][0].medium).ok();
+ let site = medium.as_ref().filter(|medium| medium.is_site).and_then(|medium| self.site(medium.library).ok());
+ if site.as_ref().is_some_and(|site| !site.heads) { return RangeSet::new(); }
+ let change_of_medium = || {
+            let machine = self.station(medium.filter(|medium| !medium.is_site)?.library).ok()?.machine;
             Some(machine.unload + machine.load + machine.locate + 2.0 * machine.slice + MARGIN + 1.0)
         };
         let seconds =
-            self.cold.settings.head.map(|head| head.as_secs_f64()).or_else(change_of_medium).unwrap_or(0.0);
+            self.cold.settings.head.map(|head| head.as_secs_f64()).or_else(change_of_medium).unwrap_or(SITE_HEAD);
         let head = rate
             .map_or(0, |rate| (seconds * rate.bytes_per_second()) as u64)
             .saturating_add(probed_front(&index, rate));
@@ -64,7 +72,8 @@ impl Volume {
             _ if inode.periodic().is_some() || inode.map().is_some_and(|map| map.read().matrix.is_some()) => {
                 Err(Kept::Periodic)
             }
-            _ if self.find_open(ino).is_some() || self.engine.lingering_source(ino).is_some() => {
+            _ if catalog.holdings().bookings.values().any(|booking| booking.ino == ino) => Err(Kept::Booked),
+_ if self.find_open(ino).is_some() || self.engine.lingering_source(ino).is_some() => {
                 Err(Kept::Open)
             }
             _ => Ok(()),

@@ -52,7 +52,7 @@ fn assemble(mut parts: Vec<(MediumId, Entry)>) -> Option<Archive> {
 }
 
 /// The folder for `path` below `top`, made if need be, and a name in it that is free.
-pub fn make_way(catalog: &mut Catalog, top: Ino, path: &[u8]) -> Result<(Ino, Vec<u8>)> {
+fn make_way(catalog: &mut Catalog, top: Ino, path: &[u8]) -> Result<(Ino, Vec<u8>)> {
     let mut names = path.split(|byte| *byte == b'/');
     let (last, mut folder) = (names.next_back().unwrap_or_default(), top);
     let first = |name: &[u8], suits: &dyn Fn(&[u8]) -> bool| {
@@ -75,7 +75,7 @@ pub fn make_way(catalog: &mut Catalog, top: Ino, path: &[u8]) -> Result<(Ino, Ve
 
 impl Volume {
     pub(super) fn import(self: &Arc<Self>, order: &Order, into: Ino) -> Result<()> {
-        let (mut desk, mut found) = (self.desk()?, Found::new());
+        let (mut desk, mut found, mut seen) = (self.desk()?, Found::new(), HashSet::new());
         let catalog = self.catalog.read();
         catalog.folder(into)?;
         let libraries = Vec::from_iter(catalog.holdings().libraries.keys().copied());
@@ -85,18 +85,18 @@ impl Volume {
             .flat_map(|(_, archived)| archived.archive.parts())
             .map(|part| (part.medium, part.file.clone()));
         let known: HashSet<_> = live.chain(catalog.holdings().dead.keys().cloned()).collect();
-        let owners =
-            BTreeMap::from_iter(catalog.archives().map(|(ino, archived)| (archived.archive.id, ino)));
+        let owners = BTreeMap::from_iter(catalog.archives().map(|(ino, archived)| (archived.archive.id, ino)));
         drop(catalog);
-        for library in libraries {
+        let (sites, libraries): (Vec<_>, Vec<_>) = libraries.into_iter().partition(|library| self.site_medium(*library).is_some());
+self.refresh(order, &sites)?;
+for library in libraries {
             for place in self
                 .take_inventory(library)
                 .inspect_err(|error| order.fail(&format!("library {library}"), error))
                 .unwrap_or_default()
             {
                 self.require_writable()?;
-                let scanned =
-                    desk.identify(place).and_then(|id| self.scan(order, &mut desk, id, &known, &mut found));
+                let scanned = desk.identify(place).and_then(|id| if seen.insert(id) { self.scan(order, &mut desk, id, &known, &mut found) } else { Ok(()) });
                 scanned.unwrap_or_else(|error| order.fail("import", &error));
             }
         }
@@ -194,9 +194,9 @@ impl Volume {
         Ok(entry)
     }
 
-    fn add_copies(&self, ino: Ino, found: Archive) -> Result<()> {
+    pub(super) fn add_copies(&self, ino: Ino, found: Archive) -> Result<()> {
         let mut catalog = self.catalog_to_grow(&Caller::internal())?;
-        let known = catalog.get(ino)?.archived().filter(|known| known.archive.sums == found.sums).cloned();
+        let known = catalog.get(ino)?.archived().filter(|known| (&known.archive.sums, known.archive.size) == (&found.sums, found.size)).cloned();
         let mut archived =
             known.context("a copy of it differs from the one that is known, and is left alone")?;
         Arc::make_mut(&mut archived.archive).copies.extend(found.copies);

@@ -7,8 +7,11 @@ use crate::report::{DriveStatus, Library, MediumStatus};
 use crate::schedule::jukebox::Playing;
 use crate::stream::Caller;
 use crate::tier::{self, Fault, Station, Visit};
-use crate::units::show_name;
-use anyhow::{Result, ensure};
+use crate::site::{Site, SiteConfig};
+use crate::text;
+use crate::units::{show_name, show_path};
+use anyhow::{Context, Result, bail, ensure};
+use std::path::Path;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -32,6 +35,32 @@ pub fn describe_copies(catalog: &Catalog, ino: Ino) -> Vec<Vec<String>> {
     copies.map(|copy| copy.iter().map(describe).collect()).collect()
 }
 
+enum Opened {
+    Media(Box<dyn tier::Library>),
+    Site(Arc<Site>),
+}
+
+fn open(source: &LibrarySource) -> Result<Opened> {
+    #[derive(serde::Deserialize)]
+    struct Kind {
+        kind: String,
+    }
+    let path = match source {
+        LibrarySource::Shelf { folders, active } => return tier::shelf(folders, *active).map(Opened::Media),
+        LibrarySource::File(path) => Path::new(path),
+    };
+    let opened = text::read(path).and_then(|text| match &text::toml::<Kind>(&text)?.kind[..] {
+        "site" => Ok(Opened::Site(text::toml::<SiteConfig>(&text)?.build(path.parent().unwrap_or(path))?.into())),
+        "shelf" | "changer" | "simulated" => tier::describe(&text, path).map(Opened::Media),
+        other => bail!("kind {other:?} is unknown; write shelf, changer, simulated or site"),
+    });
+    opened.with_context(|| show_path(path))
+}
+
+fn offline(library: LibraryId, why: &str) -> Fault {
+    Fault::Offline(format!("library {library} is offline: {why}"))
+}
+
 impl Cold {
     pub fn drives(&self) -> Vec<DriveStatus> {
         self.stations.lock().iter().flat_map(|(library, station)| station.drives(*library)).collect()
@@ -39,21 +68,29 @@ impl Cold {
 }
 
 impl Volume {
-    /// A library whose description cannot be read is tried again at each use.
-    pub(super) fn station(&self, library: LibraryId) -> Result<Arc<Station>, Fault> {
-        let source = self.catalog.read().holdings().libraries.get(&library).cloned();
-        let offline = |why: String| Fault::Offline(format!("library {library} is offline: {why}"));
-        if let Some(station) = self.cold.stations.lock().get(&library) {
-            return Ok(station.clone());
+    /// Opens a library. One whose description cannot be read is tried again at each use.
+    pub(super) fn attach(&self, library: LibraryId) -> Result<(), Fault> {
+        let (cold, source) = (&self.cold, self.catalog.read().holdings().libraries.get(&library).cloned());
+        if cold.stations.lock().contains_key(&library) || cold.sites.lock().contains_key(&library) {
+            return Ok(());
         }
-        let opened = tier::open(&source.ok_or_else(|| offline("the catalog has lost it".into()))?)
-            .map_err(|error| offline(format!("{error:#}")))?;
-        let mut stations = self.cold.stations.lock();
-        self.require_writable().map_err(|error| offline(error.to_string()))?;
-        Ok(stations
-            .entry(library)
-            .or_insert_with(|| Station::start(opened, self.cold.settings.strategy))
-            .clone())
+        let opened = source.context("the catalog has lost it").and_then(|source| open(&source));
+        let mut stations = cold.stations.lock();
+        match self.require_writable().map_err(Into::into).and(opened).map_err(|error| offline(library, &format!("{error:#}")))? {
+            Opened::Media(opened) => _ = stations.entry(library).or_insert_with(|| Station::start(opened, cold.settings.strategy)),
+            Opened::Site(site) => _ = cold.sites.lock().entry(library).or_insert(site),
+        }
+        Ok(())
+    }
+
+    pub(super) fn station(&self, library: LibraryId) -> Result<Arc<Station>, Fault> {
+        self.attach(library)?;
+        self.cold.stations.lock().get(&library).cloned().ok_or_else(|| offline(library, "its description no longer has media"))
+    }
+
+    pub(super) fn site(&self, library: LibraryId) -> Result<Arc<Site>, Fault> {
+        self.attach(library)?;
+        self.cold.sites.lock().get(&library).cloned().ok_or_else(|| offline(library, "its description is no longer that of a site"))
     }
 
     pub(super) fn medium(&self, id: MediumId) -> Result<Medium, Fault> {
@@ -87,7 +124,7 @@ impl Volume {
         );
         let enter = |name: String| match known.get(&name) {
             Some(id) => Ok(*id),
-            None => self.put_medium(None, Medium { library, name, label: None, free: None }),
+            None => self.put_medium(None, Medium { library, name, label: None, free: None, is_site: false }),
         };
         names.into_iter().map(enter).map(|id| id.and_then(|id| Ok((id, self.medium(id)?)))).collect()
     }
@@ -106,7 +143,7 @@ impl Volume {
     /// Returns the library's number. A description that is known already is read again.
     pub fn add_library(&self, source: LibrarySource) -> Result<LibraryId> {
         self.require_writable()?;
-        let (opened, _desk) = (tier::open(&source)?, self.cold.desk.try_lock());
+        let (opened, _desk) = (open(&source)?, self.cold.desk.try_lock());
         ensure!(
             _desk.is_some() && self.cold.recalls.lock().is_empty(),
             "the libraries are at work; try again when `reelfs status` shows none"
@@ -124,7 +161,9 @@ impl Volume {
             known.unwrap_or_else(|| libraries.keys().next_back().map_or(0, |last| last.saturating_add(1)));
         let old = self.cold.stations.lock().remove(&id);
         old.inspect(|station| station.stop(std::time::Duration::from_secs(600)));
-        for name in opened.inventory()?.iter().filter(|name| name.starts_with('/')) {
+        self.cold.sites.lock().remove(&id);
+ let names = match &opened { Opened::Media(library) => library.inventory()?, Opened::Site(site) => site.tree(&|| self.is_open_for_business()).map(|_| Vec::new())? };
+ for name in names.iter().filter(|name| name.starts_with('/')) {
             let holder = media.values().find(|medium| medium.name == *name && medium.library != id);
             ensure!(
                 holder.is_none(),
@@ -134,7 +173,11 @@ impl Volume {
         }
         let is_shelf = matches!(source, LibrarySource::Shelf { .. });
         self.catalog_to_grow(&Caller::internal())?.record(Record::Library { id, source });
-        // A folder gets its label now, so that an empty mount point is never taken for its disk.
+        if let Opened::Site(site) = opened {
+   self.put_medium(self.site_medium(id), Medium { library: id, name: site.name.clone(), label: None, free: Some(0), is_site: true })?;
+   return Ok(self.commit(&Caller::internal()).map(|()| id)?);
+ }
+ // A folder gets its label now, so that an empty mount point is never taken for its disk.
         for medium in self.take_inventory(id)?.into_iter().filter(|_| is_shelf) {
             self.identify(medium)?;
         }
@@ -155,7 +198,7 @@ impl Volume {
                         files: 0,
                         live_bytes: 0,
                         reclaimable_bytes: 0,
-                        free_bytes: medium.free,
+                        free_bytes: medium.free, received_bytes: medium.is_site.then(|| self.cold.sites.lock().get(&medium.library).map_or(0, |site| site.received.load(std::sync::atomic::Ordering::Relaxed))),
                     },
                 ),
             )
@@ -177,7 +220,7 @@ impl Volume {
                 LibrarySource::Shelf { .. } => "shelf".into(),
                 LibrarySource::File(path) => show_name(path.as_bytes()),
             },
-            failure: self.station(number).err().map(|fault| fault.to_string()),
+            failure: self.attach(number).err().map(|fault| fault.to_string()),
             media: media
                 .values()
                 .filter(|(library, _)| *library == number)

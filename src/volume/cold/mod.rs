@@ -5,10 +5,13 @@
 
 mod approach;
 mod archive;
+mod bookings;
 mod desk;
 mod evict;
 mod import;
 mod libraries;
+mod line;
+mod mirror;
 mod orders;
 mod policy;
 mod recall;
@@ -21,6 +24,7 @@ pub use orders::{Job, Standing};
 use super::{Bell, Volume};
 use crate::catalog::{Catalog, Ino, LibraryId, Record, Timestamp};
 use crate::schedule::jukebox::Strategy;
+use crate::site::Site;
 use crate::stream::{POLL, Tally, spawn};
 use crate::tier::Station;
 use parking_lot::Mutex;
@@ -56,6 +60,10 @@ impl Default for Settings {
 pub struct Cold {
     settings: Settings,
     stations: Mutex<BTreeMap<LibraryId, Arc<Station>>>,
+    sites: Mutex<BTreeMap<LibraryId, Arc<Site>>>,
+ mirroring: Mutex<()>,
+ /// The recall of each booking. It is held while one is made.
+ staging: Mutex<BTreeMap<u64, Option<recall::Claim>>>,
     recalls: Mutex<Vec<Arc<recall::Recall>>>,
     orders: Mutex<BTreeMap<u64, Arc<orders::Order>>>,
     /// Held by the one order that may write to media.

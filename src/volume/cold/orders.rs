@@ -28,6 +28,10 @@ pub enum Job {
     Archive { inodes: Vec<u64>, copies: Option<usize> },
     Evict { inodes: Vec<u64> },
     Recall { inodes: Vec<u64> },
+    /// Recalls a file from this site, at its rate.
+ Fetch { inode: u64, site: String },
+ /// Brings these libraries' trees up to date.
+ Refresh { libraries: Vec<u32> },
     Import { into: u64 },
     Verify { media: Vec<String> },
     Reclaim { media: Vec<String> },
@@ -134,8 +138,8 @@ impl Volume {
                 Task::Archive
             }
             Job::Evict { .. } => Task::Evict,
-            Job::Recall { .. } => Task::Recall,
-            Job::Import { .. } => Task::Import,
+            Job::Recall { .. } | Job::Fetch { .. } => Task::Recall,
+ Job::Import { .. } | Job::Refresh { .. } => Task::Import,
             Job::Verify { .. } => Task::Verify,
             Job::Reclaim { .. } => Task::Reclaim,
         };
@@ -176,7 +180,9 @@ impl Volume {
             }
             Job::Evict { inodes } => self.evict_all(order, files(inodes)),
             Job::Recall { inodes } => self.recall_all(order, files(inodes), false),
-            Job::Import { into } => self.import(order, Ino(into)),
+            Job::Fetch { inode, site } => self.fetch(order, Ino(inode), &site),
+Job::Refresh { libraries } => self.refresh(order, &libraries),
+Job::Import { into } => self.import(order, Ino(into)),
             Job::Verify { media } => self.verify_media(order, &media),
             Job::Reclaim { media } => self.reclaim_media(order, &media),
         }
@@ -237,7 +243,7 @@ impl Volume {
         loop {
             self.require_writable()?;
             let start = |(_, ino, ranges, bytes)| {
-                (ino, bytes, self.start_recall(ino, &ranges, None, &Caller::internal()))
+                (ino, bytes, self.start_recall(ino, &ranges, None, None, &Caller::internal()))
             };
             running.extend(Vec::from_iter(waiting.by_ref().take(AT_ONCE - running.len()).map(start)));
             let Some((ino, bytes, claim)) = running.pop_front() else {

@@ -1,8 +1,9 @@
 //! Archives files by their age, and keeps the disks' fill between two marks.
 
 use super::orders::{Job, Standing};
-use crate::catalog::{Ino, Timestamp};
+use crate::catalog::{Ino, LibraryId, Timestamp};
 use crate::volume::Volume;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant, SystemTime};
@@ -24,12 +25,15 @@ impl Volume {
         let libraries = Vec::from_iter(self.catalog.read().holdings().libraries.keys().copied());
         libraries
             .into_iter()
-            .filter_map(|library| self.station(library).err())
+            .filter_map(|library| self.attach(library).err())
             .for_each(|fault| log::warn!("{fault}"));
         let (mut order, mut archive_at, mut evict_at) = (None, Instant::now(), Instant::now());
-        while !self.closing.load(SeqCst) {
+        let mut refreshes = BTreeMap::new();
+while !self.closing.load(SeqCst) {
             let (is_hurried, now) = (cold.is_policy_due.load(SeqCst), Instant::now());
-            let mut has_just_ended = false;
+            self.tend_bookings();
+self.refresh_sites(&mut refreshes);
+let mut has_just_ended = false;
             if let Some(Ok(Standing::Ended(outcome))) = order.map(|order| self.standing(order)) {
                 (order, evict_at, has_just_ended) = (None, now, true);
                 archive_at = if outcome.failures.is_empty() { archive_at } else { now + REST };
@@ -59,6 +63,17 @@ impl Volume {
                 cold.is_policy_due.store(false, SeqCst);
             }
             cold.policy.wait(if is_hurried { NAP / 100 } else { NAP });
+        }
+    }
+
+    /// Orders a look at each site whose time has come. `last` has when each was looked at, and by which order.
+    fn refresh_sites(self: &Arc<Self>, last: &mut BTreeMap<LibraryId, (Instant, Option<u64>)>) {
+        let sites = self.cold.sites.lock().clone();
+        for (library, site) in sites {
+            let is_running = |order| matches!(self.standing(order), Ok(Standing::Running(_)));
+            if last.get(&library).is_none_or(|(at, order)| at.elapsed() >= site.refresh && !order.is_some_and(is_running)) {
+                last.insert(library, (Instant::now(), self.submit(Job::Refresh { libraries: vec![library] }).ok()));
+            }
         }
     }
 

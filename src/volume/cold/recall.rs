@@ -1,15 +1,15 @@
 //! Brings absent ranges to the disks. What a medium gives is checked, and then takes the way of any
 //! write, so it can be read at once and changes neither the file's times nor its archive's standing.
 
-use super::desk::{chunks, read_chunk};
 use super::libraries::medium_name;
-use crate::catalog::{Archive, CHUNK, ExtentMap, Ino, MediumId, Part};
+use super::line::Line;
+use crate::catalog::{Archive, ExtentMap, Ino, MediumId, Part};
 use crate::layout::{intersect, span, within};
 use crate::report::RecallStatus;
 use crate::schedule::jukebox::Playing;
 use crate::schedule::{BURST, HEAD_START, Seconds};
 use crate::stream::{Caller, Halt, POLL};
-use crate::tier::{Fault, Visit};
+use crate::tier::Fault;
 use crate::units::{MIB, Rate};
 use crate::volume::file::{FileState, OpenFile};
 use crate::volume::{Error, Handle, OpenMode, Result, Volume};
@@ -54,7 +54,7 @@ pub struct State {
 struct Leg {
     rest: Range<u64>,
     medium: MediumId,
-    visit: Weak<Visit>,
+    line: Weak<Line>,
 }
 
 /// A recall goes on for as long as there is a claim on it, and a moment more.
@@ -108,8 +108,8 @@ impl Recall {
 
     /// When a reader may go on from the origin, once every medium has confirmed that.
     pub fn promise(&self) -> Option<Instant> {
-        let visits = Vec::from_iter(self.state.lock().legs.iter().filter_map(|leg| leg.visit.upgrade()));
-        visits.iter().map(|visit| visit.promise()).collect::<Option<Vec<_>>>()?.into_iter().max()
+        let lines = Vec::from_iter(self.state.lock().legs.iter().filter_map(|leg| leg.line.upgrade()));
+        lines.iter().map(|line| line.promise()).collect::<Option<Vec<_>>>()?.into_iter().max()
     }
 
     /// The parts of `range` that it should write now.
@@ -144,12 +144,14 @@ fn ragged(map: &ExtentMap, range: &Range<u64>) -> RangeSet<u64> {
 }
 
 impl Volume {
-    /// Admits a recall of what is absent of `ranges`: for space, for the disks' time, and for the library's.
+    /// Admits a recall of what is absent of `ranges`: for space, for the disks' time, and for the library's. The
+/// copy that begins on the medium to `prefer` is tried first.
     pub(super) fn start_recall(
         self: &Arc<Self>,
         ino: Ino,
         ranges: &RangeSet<u64>,
         viewing: Option<Viewing>,
+prefer: Option<MediumId>,
         caller: &Caller,
     ) -> Result<Option<Claim>> {
         let mut handle = self.open_file(ino, OpenMode::BULK, caller)?;
@@ -159,8 +161,8 @@ impl Volume {
         let (map, is_unchanged) = (file.source.map.read(), state.touched.is_none());
         let wanted: RangeSet<u64> = ranges.iter().flat_map(|range| map.absences(range)).collect();
         let (Some(first), Some(last)) = (wanted.first(), wanted.last()) else { return Ok(None) };
-        let archived =
-            archived.filter(|archived| last.end <= archived.archive.size).ok_or(Error::Unreadable)?;
+        let mut archived = archived.filter(|archived| last.end <= archived.archive.size).ok_or(Error::Unreadable)?;
+if prefer.is_some() { Arc::make_mut(&mut archived.archive).copies.sort_by_key(|copy| Some(copy[0].medium) != prefer); }
         let goes_to_the_end = ranges.len() == 1 && ranges.contains(&(archived.archive.size - 1));
         let ragged = if goes_to_the_end && archived.is_current && is_unchanged {
             ragged(&map, &(first.start..archived.archive.size))
@@ -180,13 +182,13 @@ impl Volume {
         file.state.lock().staging.set(set_aside + space.bytes());
         drop(space);
         let speed = viewing.map_or(f64::INFINITY, |viewing| {
-            self.reserve_staging(&file, viewing.rate).unwrap_or(viewing.rate).bytes_per_second()
+            self.reserve_staging(&file, viewing.rate, 1).unwrap_or(viewing.rate).bytes_per_second()
         });
         let parts = archived.archive.copies[0].iter().filter(|part| wanted.overlaps(&part.range));
         let legs = Vec::from_iter(parts.map(|part| Leg {
             rest: intersect(&part.range, &whole),
             medium: part.medium,
-            visit: Weak::new(),
+            line: Weak::new(),
         }));
         let count = legs.len();
         let state = State { legs, claims: 0, claimed_until: Instant::now(), done: 0, failure: None }.into();
@@ -202,39 +204,44 @@ impl Volume {
         self.cold.recalls.lock().push(claim.clone());
         let handle = Arc::new(handle);
         for leg in 0..count {
-            let (recall, handle, first) = (claim.clone(), handle.clone(), self.next_visit(&claim, leg, &[]));
+            let (recall, handle, first) = (claim.clone(), handle.clone(), self.next_line(&claim, leg, &[]));
             self.in_background("recall", move |volume| volume.run_leg(&recall, leg, handle, first));
         }
         Ok(Some(claim))
     }
 
-    /// Reserves the writes of a file that is staged for a reader, and returns their rate. While the disks
-    /// have time to spare that is several times the reader's, so that the drive is soon free again.
-    pub(super) fn reserve_staging(&self, file: &OpenFile, rate: Rate) -> Option<Rate> {
+    /// Reserves the writes of a file that is staged for readers, with `more` recalls still to begin, and returns
+    /// the rate for each. While the disks have time to spare that is several times `rate`, so that the drive
+    /// is soon free again.
+    pub(super) fn reserve_staging(&self, file: &OpenFile, rate: Rate, more: u64) -> Option<Rate> {
+        let (ino, viewer) = (file.source.ino, Caller::new(std::process::id(), 0, false).viewer(false));
+        let is_played = |recall: &&Arc<Recall>| recall.ino == ino && recall.viewing.is_some() && recall.state.lock().claims > 0;
+        let count = (self.cold.recalls.lock().iter().filter(is_played).count() as u64 + more).max(1);
         let held = || file.state.lock().recording.as_ref().and_then(|(recorder, _)| recorder.rate());
-        let viewer = Caller::new(std::process::id(), 0, false).viewer(false);
-        for times in [8, 4, 2, 1].into_iter().take_while(|_| held().is_none()) {
-            let rate = Rate::from_bits_per_second(rate.bits_per_second().saturating_mul(times));
-            let recording = self
-                .reserve_for_writing(file.source.ino, Some(rate), viewer, None)
-                .ok()
-                .flatten()
-                .filter(|_| times == 1 || self.load() < 0.5);
+        let each = || held().map(|held| Rate::from_bits_per_second(held.bits_per_second() / count)).filter(|each| *each >= rate);
+        if each().is_none() {
+            let before = held();
+let old = file.state.lock().recording.take();
+            drop(old);
+            let wishes = [8, 4, 2, 1].map(|times| (Rate::from_bits_per_second(rate.bits_per_second().saturating_mul(times * count)), times == 1));
+            let recording = wishes.into_iter().chain(before.map(|before| (before, true))).find_map(|(rate, is_needed)| {
+                self.reserve_for_writing(ino, Some(rate), viewer, None).ok()?.filter(|_| is_needed || self.load() < 0.5)
+            });
             let mut state = file.state.lock();
             if state.writers > 0 && state.recording.is_none() {
                 state.recording = recording;
             }
         }
-        held()
+        each()
     }
 
     /// Asks for the first copy of what the leg needs next that is not on a medium that has `failed`.
-    fn next_visit(
+    fn next_line(
         &self,
         recall: &Recall,
         leg: usize,
         failed: &[MediumId],
-    ) -> Option<(Part, Result<Arc<Visit>, Fault>)> {
+    ) -> Option<(Part, Result<Arc<Line>, Fault>)> {
         let rest = recall.state.lock().legs[leg].rest.clone();
         let part = recall
             .archive
@@ -244,13 +251,10 @@ impl Volume {
             let rate = rate.bytes_per_second();
             Playing { rate, cover: rest.start.saturating_sub(origin) as f64 / rate - MARGIN }
         });
-        let visit = self
-            .visit(part.medium, span(&intersect(&rest, &part.range)), recall.speed, playing)
-            .map(Arc::new);
-        visit.iter().for_each(|visit| visit.run_up(rest.start % CHUNK));
+        let line = self.open_line(&recall.archive, part, intersect(&rest, &part.range), recall.speed, playing).map(Arc::new);
         let leg = &mut recall.state.lock().legs[leg];
-        (leg.medium, leg.visit) = (part.medium, visit.as_ref().map_or(Weak::new(), Arc::downgrade));
-        Some((part.clone(), visit))
+        (leg.medium, leg.line) = (part.medium, line.as_ref().map_or(Weak::new(), Arc::downgrade));
+        Some((part.clone(), line))
     }
 
     fn run_leg(
@@ -258,13 +262,13 @@ impl Volume {
         recall: &Arc<Recall>,
         leg: usize,
         handle: Arc<Handle>,
-        mut next: Option<(Part, Result<Arc<Visit>, Fault>)>,
+        mut next: Option<(Part, Result<Arc<Line>, Fault>)>,
     ) {
         let (mut failed, mut failure) = (Vec::new(), None);
-        while let Some((part, visit)) = next.take() {
-            let outcome = visit
+        while let Some((part, line)) = next.take() {
+            let outcome = line
                 .map_err(anyhow::Error::from)
-                .and_then(|visit| self.stage_part(recall, leg, &handle, &part, &visit));
+                .and_then(|line| self.stage_part(recall, leg, &handle, &part, &line));
             failure =
                 outcome.as_ref().err().map(|error| match (error.downcast_ref(), error.downcast_ref()) {
                     _ if !self.is_wanted(recall, &handle) => Halt::Interrupted.into(),
@@ -278,7 +282,7 @@ impl Volume {
             if matches!(failure, None | Some(Error::Offline | Error::BadMedium))
                 && !recall.state.lock().legs[leg].rest.is_empty()
             {
-                next = self.next_visit(recall, leg, &failed);
+                next = self.next_line(recall, leg, &failed);
                 failure = failure.or(Some(Error::BadMedium));
             }
         }
@@ -313,20 +317,15 @@ impl Volume {
         leg: usize,
         handle: &Handle,
         part: &Part,
-        visit: &Visit,
+        line: &Line,
     ) -> anyhow::Result<()> {
         let (file, rest) = (&handle.file, intersect(&recall.state.lock().legs[leg].rest, &part.range));
         let mut lead_up =
             recall.ragged.0.get(&rest.start.wrapping_sub(1)).map(|before| before.start..rest.start);
-        for chunk in
-            chunks(&(rest.start / CHUNK * CHUNK..rest.end.next_multiple_of(CHUNK).min(part.range.end)))
-        {
+        for chunk in line.pieces(part, &rest) {
             let is_needed = !recall.to_stage(file, &file.state.lock(), &chunk).is_empty();
             if is_needed {
-                let sum = recall.archive.sums[(chunk.start / CHUNK) as usize];
-                let bytes = visit.access(span(&chunk), &|| self.is_wanted(recall, handle), |root| {
-                    read_chunk(root, &part.file, part.range.start, &chunk, sum)
-                })?;
+                let bytes = line.read(&recall.archive, part, &chunk, &|| self.is_wanted(recall, handle))?;
                 // The disks have these sooner than the medium. If they cannot be read, they stay where they are.
                 for at in lead_up
                     .take()
@@ -369,6 +368,7 @@ impl Volume {
         let mut reported = 0;
         while !claim.has_ended() {
             caller.go_on_for(Duration::MAX)?;
+self.require_writable()?;
             std::thread::sleep(POLL / 10);
             let done = claim.state.lock().done;
             progress(done - std::mem::replace(&mut reported, done));
@@ -379,7 +379,7 @@ impl Volume {
     }
 
     pub(in crate::volume) fn recall_whole(self: &Arc<Self>, ino: Ino, caller: &Caller) -> Result<()> {
-        let claim = self.start_recall(ino, &RangeSet::from_iter([0..u64::MAX]), None, caller)?;
+        let claim = self.start_recall(ino, &RangeSet::from_iter([0..u64::MAX]), None, None, caller)?;
         claim.map_or(Ok(()), |claim| self.finish_recall(&claim, caller, &|_| {}))
     }
 

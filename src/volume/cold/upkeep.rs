@@ -9,7 +9,7 @@ use crate::tier::{Fault, medium};
 use crate::units::show_name;
 use crate::volume::Volume;
 use anyhow::{Result, ensure};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 impl Volume {
@@ -26,7 +26,7 @@ impl Volume {
         }
         Ok(media
             .iter()
-            .filter(|(_, medium)| names.is_empty() || names.contains(&medium.name))
+            .filter(|(_, medium)| !medium.is_site && (names.is_empty() || names.contains(&medium.name)))
             .map(|(id, _)| *id)
             .collect())
     }
@@ -44,41 +44,39 @@ impl Volume {
         );
         parts.sort_by_key(|(part, ino, _)| (part.medium, *ino));
         order.expect(parts.iter().map(|(part, ..)| span(&part.range)).sum());
+        let (mut good, mut bad) = (HashSet::new(), Vec::new());
         for on_medium in parts.chunk_by(|a, b| a.0.medium == b.0.medium) {
-            for (part, ino, archive) in on_medium {
-                let sums = &archive.sums[(part.range.start / CHUNK) as usize..];
-                let Err(fault) =
-                    desk.verify(part.medium, &part.file, &part.range, sums, &|bytes| order.advance(bytes))
-                else {
-                    order.count(span(&part.range));
-                    continue;
-                };
-                self.require_writable()?;
-                // Only a medium that answers can show that a file on it is bad.
-                if matches!(fault, Fault::Offline(_)) || desk.access(part.medium, 0, medium::label).is_err() {
-                    order.fail("verify", &fault.into());
-                    break;
+            for &(part, ino, archive) in on_medium {
+                let sums = archive.sums.get((part.range.start / CHUNK) as usize..).unwrap_or_default();
+                match desk.verify(part.medium, &part.file, &part.range, sums, &|bytes| order.advance(bytes)) {
+                    Ok(()) => (good.insert(part), order.count(span(&part.range))).1,
+                    // Only a medium that answers can show that a file on it is bad.
+                    Err(fault) if matches!(fault, Fault::Offline(_)) || desk.access(part.medium, 0, medium::label).is_err() => {
+                        self.require_writable()?;
+                        order.fail("verify", &fault.into());
+                        break;
+                    }
+                    Err(fault) => bad.push((ino, part, fault)),
                 }
-                let remedy = self.give_up_copy(*ino, part)?;
-                order.fail(&self.path(*ino), &anyhow::anyhow!("{fault}; {remedy}"));
             }
+        }
+        for (ino, part, fault) in bad {
+            let remedy = self.give_up_copy(ino, part, &good)?;
+            order.fail(&self.path(ino), &anyhow::anyhow!("{fault}; {remedy}"));
         }
         Ok(self.commit(&Caller::internal())?)
     }
 
-    /// Forgets the copy that `bad` is part of, unless nothing else holds the file's absent ranges.
-    fn give_up_copy(&self, ino: Ino, bad: &Part) -> Result<&'static str> {
+    /// Forgets the copy that `bad` is part of, if the disks or another copy that is `good` hold all of the file.
+    fn give_up_copy(&self, ino: Ino, bad: &Part, good: &HashSet<&Part>) -> Result<&'static str> {
         let mut catalog = self.catalog_to_grow(&Caller::internal())?;
-        let Some((mut archived, map)) =
-            catalog.inode(ino).and_then(|inode| Some((inode.archived()?.clone(), inode.map()?)))
-        else {
-            return Ok("it has been deleted");
-        };
+        let Some((mut archived, map)) = catalog.inode(ino).and_then(|inode| Some((inode.archived()?.clone(), inode.map()?))) else { return Ok("it has been deleted") };
+        if map.read().absent() > 0 && !archived.archive.copies.iter().any(|copy| copy.iter().all(|part| good.contains(part))) {
+            return Ok("no other copy is known to be whole; try `reelfs recall`, and verify again");
+        }
         Arc::make_mut(&mut archived.archive).copies.retain(|copy| !copy.contains(bad));
         let is_last = archived.archive.copies.is_empty();
-        if is_last && map.read().absent() > 0 {
-            return Ok("there is no other copy");
-        }
+        
         catalog.record(Record::Archive { ino, archived: (!is_last).then_some(archived) });
         Ok("`reelfs archive` makes that copy again")
     }
@@ -94,13 +92,13 @@ impl Volume {
         }
         // A crash must not bring back a file whose only copy has gone.
         self.commit(&Caller::internal())?;
-        for (id, files) in dead {
+        // A name that went missing may have been given to another file's copy since.
+let live: HashSet<_> = self.catalog.read().archives().flat_map(|(_, archived)| archived.archive.parts()).map(|part| (part.medium, part.file.clone())).collect();
+for (id, files) in dead {
             let deleted = desk.access(id, 0, |root| {
                 // Someone else's file may have taken the name.
                 let is_ours = |(file, size): &&(Name, u64)| {
-                    medium::open(root, file)
-                        .and_then(|file| file.metadata())
-                        .map_or(true, |found| found.len() == *size)
+                    !live.contains(&(id, file.clone())) && medium::open(root, file).and_then(|file| file.metadata()).map_or(true, |found| found.len() == *size)
                 };
                 medium::delete(root, &Vec::from_iter(files.iter().filter(is_ours).map(|(file, _)| &file[..])))
             });
