@@ -1,5 +1,9 @@
 //! Rates, sizes and times as people type and read them.
 
+mod moment;
+
+pub use moment::{parse_moment, show_moment};
+
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
