@@ -4,9 +4,9 @@
 //! rest of the file has changed since.
 
 use super::{Body, Catalog, Inconsistent, Ino, Name, Timestamp};
-use crate::units::Rate;
 use crate::layout::span;
 pub use crate::schedule::jukebox::MediumId;
+use crate::units::Rate;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -34,8 +34,8 @@ pub struct Medium {
     pub label: Option<Uuid>,
     /// When it was last loaded.
     pub free: Option<u64>,
- /// It is another volume's published tree, and not ours to write.
- pub is_site: bool,
+    /// It is another volume's published tree, and not ours to write.
+    pub is_site: bool,
 }
 
 /// A file on a medium, which holds this range of a file of the volume.
@@ -94,7 +94,7 @@ pub struct Booking {
 
 #[derive(Default)]
 pub struct Holdings {
- pub bookings: BTreeMap<u64, Booking>,
+    pub bookings: BTreeMap<u64, Booking>,
     pub libraries: BTreeMap<LibraryId, LibrarySource>,
     pub media: BTreeMap<MediumId, Medium>,
     /// Files on media that nothing refers to any more, with their sizes. No others are ever deleted.

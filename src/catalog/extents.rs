@@ -67,7 +67,12 @@ impl ExtentMap {
     }
 
     /// The bytes of `range` that are gone for good.
- pub fn lost(&self, range: &Range<u64>) -> u64 { self.within(range).filter(|(_, extent)| extent.backing == Backing::Lost).map(|(part, _)| span(&part)).sum() }
+    pub fn lost(&self, range: &Range<u64>) -> u64 {
+        self.within(range)
+            .filter(|(_, extent)| extent.backing == Backing::Lost)
+            .map(|(part, _)| span(&part))
+            .sum()
+    }
 
     /// The extents from the one that holds or follows `offset` on.
     pub fn from(&self, offset: u64) -> &[Extent] {
@@ -159,7 +164,7 @@ impl ExtentMap {
             Backing::Stored(_) => self.stored = change(self.stored, span(&extent.range)),
             Backing::Reserved => self.reserved = change(self.reserved, span(&extent.range)),
             Backing::Lost => {}
-Backing::Absent => self.absent = change(self.absent, span(&extent.range)),
+            Backing::Absent => self.absent = change(self.absent, span(&extent.range)),
         }
     }
 }

@@ -122,8 +122,8 @@ pub enum Backing {
     Reserved,
     /// Its content is in the file's archive.
     Absent,
- /// A repair has found that its content is gone.
- Lost,
+    /// A repair has found that its content is gone.
+    Lost,
 }
 
 /// What probing found in a file.
@@ -218,7 +218,10 @@ pub enum Record {
         ino: Ino,
         at: Timestamp,
     },
- Booking { id: u64, booking: Option<Booking> },
+    Booking {
+        id: u64,
+        booking: Option<Booking>,
+    },
 }
 
 /// A clip's standing reservation.

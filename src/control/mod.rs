@@ -69,8 +69,14 @@ pub enum Request {
         source: crate::catalog::LibrarySource,
     },
     Libraries,
- Reserve { inode: u64, at: std::time::SystemTime, length: Option<std::time::Duration> },
- Cancel { booking: u64 },
+    Reserve {
+        inode: u64,
+        at: std::time::SystemTime,
+        length: Option<std::time::Duration>,
+    },
+    Cancel {
+        booking: u64,
+    },
     Submit(crate::volume::Job),
     Standing {
         order: u64,

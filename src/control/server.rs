@@ -49,7 +49,8 @@ impl Server {
         complete: impl Fn(Status) -> Status + Send + Sync + 'static,
         on_unmount: impl Fn(Unmount) + Send + Sync + 'static,
     ) {
-        let (on_unmount, complete, connections) = (Arc::new(on_unmount), Arc::new(complete), Tally::default());
+        let (on_unmount, complete, connections) =
+            (Arc::new(on_unmount), Arc::new(complete), Tally::default());
         spawn("admin", move || {
             for stream in self.listener.incoming().flatten() {
                 let is_allowed =
@@ -77,7 +78,10 @@ impl Server {
                         Ok(Request::Unmount) => on_unmount(Unmount(stream)),
                         request => reply(
                             &stream,
-                            request.and_then(|request| carry_out(&volume, request, &*complete)).as_ref().cloned(),
+                            request
+                                .and_then(|request| carry_out(&volume, request, &*complete))
+                                .as_ref()
+                                .cloned(),
                         ),
                     }
                 });
@@ -97,9 +101,11 @@ fn carry_out(volume: &Arc<Volume>, request: Request, complete: &dyn Fn(Status) -
             to_value(volume.plan(&clips, layout, apply)?)?
         }
         Request::AddLibrary { source } => to_value(volume.add_library(source)?)?,
-        Request::Reserve { inode, at, length } => to_value(volume.reserve(crate::fuse::ino_of(inode), at, length)?)?,
-Request::Cancel { booking } => to_value(volume.cancel_reservation(booking)?)?,
-Request::Libraries => to_value(volume.libraries())?,
+        Request::Reserve { inode, at, length } => {
+            to_value(volume.reserve(crate::fuse::ino_of(inode), at, length)?)?
+        }
+        Request::Cancel { booking } => to_value(volume.cancel_reservation(booking)?)?,
+        Request::Libraries => to_value(volume.libraries())?,
         Request::Submit(job) => to_value(volume.submit(job)?)?,
         Request::Standing { order } => to_value(volume.standing(order)?)?,
         Request::Scrub { wanted } => to_value(volume.scrub(wanted)?)?,

@@ -94,8 +94,8 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
 fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Sender<Event>) -> Result<()> {
     let server = Server::bind().context("cannot open the admin socket")?;
     let published = publish::start(volume, options)?;
-let metrics = options.web.metrics.map(|address| metrics::start(volume, address)).transpose()?;
-let source = mounts::source(&volume.label(), &server.word);
+    let metrics = options.web.metrics.map(|address| metrics::start(volume, address)).transpose()?;
+    let source = mounts::source(&volume.label(), &server.word);
     let mounted = crate::fuse::mount(volume.clone(), point, source, options).with_context(|| {
         format!(
             "cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)",
@@ -107,8 +107,13 @@ let source = mounts::source(&volume.label(), &server.word);
         mounted.run().unwrap_or_else(|error| log::error!("the connection to the kernel has failed: {error}"));
         let _ = ended.send(Event::Ended);
     });
-    let complete = move |status| Status { events: logging::events(), published: published.clone(), metrics: metrics.clone(), ..status };
-server.start(volume.clone(), complete, move |asker| _ = asked.send(Event::Asked(asker)));
+    let complete = move |status| Status {
+        events: logging::events(),
+        published: published.clone(),
+        metrics: metrics.clone(),
+        ..status
+    };
+    server.start(volume.clone(), complete, move |asker| _ = asked.send(Event::Asked(asker)));
     nix::sys::statfs::statfs(point).context("the mount does not answer")?;
     Ok(())
 }

@@ -49,7 +49,10 @@ pub fn mount(
     // A negative offset spares the page cache, and so waits for no lock. The kernel may not know the inode.
     volume.watch(move |ino, name| {
         let node = node::Node::Main(ino).number();
-        let _ = name.map_or_else(|| notifier.inval_inode(node, -1, 0), |name| notifier.inval_entry(node, OsStr::from_bytes(name)));
+        let _ = name.map_or_else(
+            || notifier.inval_inode(node, -1, 0),
+            |name| notifier.inval_entry(node, OsStr::from_bytes(name)),
+        );
     });
     Ok(Mounted(session))
 }

@@ -194,11 +194,16 @@ impl<T: Track> Scheduler<T> {
 
     /// Whether `demand` would be admitted if the `leaving` streams ended first.
     pub fn would_admit(&self, demand: &Demand, leaving: &[StreamId]) -> Result<(), Refusal> {
- self.would_admit_beside(demand, leaving, &[])
-}
+        self.would_admit_beside(demand, leaving, &[])
+    }
 
-/// The same, if the `coming` streams had begun by then.
-pub fn would_admit_beside(&self, demand: &Demand, leaving: &[StreamId], coming: &[&Demand]) -> Result<(), Refusal> {
+    /// The same, if the `coming` streams had begun by then.
+    pub fn would_admit_beside(
+        &self,
+        demand: &Demand,
+        leaving: &[StreamId],
+        coming: &[&Demand],
+    ) -> Result<(), Refusal> {
         if leaving.is_empty() && coming.is_empty() {
             return self.ledger.check(demand);
         }
@@ -214,7 +219,10 @@ pub fn would_admit_beside(&self, demand: &Demand, leaving: &[StreamId], coming: 
             .filter_map(|stream| self.booking_of(*stream))
             .filter(all_leave)
             .for_each(|booking| ledger.release(booking));
-coming.iter().zip(self.last_id + 1..).for_each(|(demand, id)| ledger.force(StreamId(id), (*demand).clone()));
+        coming
+            .iter()
+            .zip(self.last_id + 1..)
+            .for_each(|(demand, id)| ledger.force(StreamId(id), (*demand).clone()));
         ledger.check(demand)
     }
 

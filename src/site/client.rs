@@ -18,6 +18,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::crypto::ring::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
@@ -66,7 +67,11 @@ pub(super) struct Download<'a> {
 }
 
 /// Waits for `work`, unless it takes too long or is no longer wanted.
-fn patiently<T>(runtime: &Runtime, is_wanted: &dyn Fn() -> bool, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+fn patiently<T>(
+    runtime: &Runtime,
+    is_wanted: &dyn Fn() -> bool,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
     let (mut work, began) = (std::pin::pin!(work), Instant::now());
     while is_wanted() && began.elapsed() < SILENCE {
         if let Ok(outcome) = runtime.block_on(async { tokio::time::timeout(POLL, &mut work).await }) {
@@ -79,7 +84,9 @@ fn patiently<T>(runtime: &Runtime, is_wanted: &dyn Fn() -> bool, work: impl Futu
 impl Read for Download<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         while self.rest.is_empty() {
-            let frame = patiently(self.runtime, self.is_wanted, async { self.body.frame().await.transpose().map_err(io::Error::other) })?;
+            let frame = patiently(self.runtime, self.is_wanted, async {
+                self.body.frame().await.transpose().map_err(io::Error::other)
+            })?;
             let Some(frame) = frame else { return Ok(0) };
             *self.rest = frame.into_data().unwrap_or_default();
         }
@@ -94,23 +101,43 @@ pub(super) fn runtime() -> io::Result<Runtime> {
 impl SiteConfig {
     /// Relative files are taken from `beside`.
     pub fn build(self, beside: &Path) -> Result<Site> {
-        let url = self.url.trim().parse::<Uri>().ok().filter(|url| url.host().is_some() && matches!(url.scheme_str(), Some("http" | "https")));
-        let url = url.with_context(|| format!("url: {:?} is no address; write https://HOST:PORT", self.url))?;
+        let url = self
+            .url
+            .trim()
+            .parse::<Uri>()
+            .ok()
+            .filter(|url| url.host().is_some() && matches!(url.scheme_str(), Some("http" | "https")));
+        let url =
+            url.with_context(|| format!("url: {:?} is no address; write https://HOST:PORT", self.url))?;
         let connector = || {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(match self.ca_file.map(|file| beside.join(file)) {
-                Some(file) => CertificateDer::pem_file_iter(&file).and_then(Iterator::collect).with_context(|| show_path(&file))?,
+                Some(file) => CertificateDer::pem_file_iter(&file)
+                    .and_then(Iterator::collect)
+                    .with_context(|| show_path(&file))?,
                 None => rustls_native_certs::load_native_certs().certs,
             });
             ensure!(!roots.is_empty(), "there is no certificate to trust; name one with ca_file");
-            Ok(TlsConnector::from(Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())))
+            Ok(TlsConnector::from(Arc::new(
+                ClientConfig::builder_with_provider(default_provider().into())
+                    .with_safe_default_protocol_versions()?
+                    .with_root_certificates(roots)
+                    .with_no_client_auth(),
+            )))
         };
         let folder = self.folder.trim_matches('/').to_owned();
-        ensure!(folder.is_empty() || is_plain(folder.as_bytes()), "folder: {folder:?} is no path from the top of the volume");
+        ensure!(
+            folder.is_empty() || is_plain(folder.as_bytes()),
+            "folder: {folder:?} is no path from the top of the volume"
+        );
         Ok(Site {
             name: self.name.unwrap_or(self.url),
             folder,
-            refresh: self.refresh.as_deref().map_or(Ok(Duration::from_secs(300)), parse_duration).context("refresh")?,
+            refresh: self
+                .refresh
+                .as_deref()
+                .map_or(Ok(Duration::from_secs(300)), parse_duration)
+                .context("refresh")?,
             heads: self.heads.unwrap_or(true),
             link: (self.rate.as_deref().map(str::parse).transpose().context("rate")?, Tally::default()),
             received: 0.into(),
@@ -121,22 +148,52 @@ impl SiteConfig {
     }
 }
 
-async fn exchange(stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin + Send + 'static, request: Request<Empty<Bytes>>) -> io::Result<Response<Incoming>> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+async fn exchange(
+    stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin + Send + 'static,
+    request: Request<Empty<Bytes>>,
+) -> io::Result<Response<Incoming>> {
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
     tokio::spawn(connection);
     sender.send_request(request).await.map_err(io::Error::other)
 }
 
 impl Site {
     /// One request, on a connection of its own that lives in `runtime`. No redirection is followed.
-    pub(super) fn get(&self, runtime: &Runtime, path: &str, headers: &[(HeaderName, &str)], is_wanted: &dyn Fn() -> bool) -> io::Result<Response<Incoming>> {
-        let (host, authority) = (self.url.host().unwrap_or_default().trim_matches(['[', ']']), self.url.authority().map_or("", |authority| authority.as_str()));
-        let request = Request::get(format!("{}{path}", self.url.path().trim_end_matches('/'))).header(HOST, authority).header(AUTHORIZATION, format!("Bearer {}", self.token));
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(name, *value)).body(Empty::new()).map_err(io::Error::other)?;
+    pub(super) fn get(
+        &self,
+        runtime: &Runtime,
+        path: &str,
+        headers: &[(HeaderName, &str)],
+        is_wanted: &dyn Fn() -> bool,
+    ) -> io::Result<Response<Incoming>> {
+        let (host, authority) = (
+            self.url.host().unwrap_or_default().trim_matches(['[', ']']),
+            self.url.authority().map_or("", |authority| authority.as_str()),
+        );
+        let request = Request::get(format!("{}{path}", self.url.path().trim_end_matches('/')))
+            .header(HOST, authority)
+            .header(AUTHORIZATION, format!("Bearer {}", self.token));
+        let request = headers
+            .iter()
+            .fold(request, |request, (name, value)| request.header(name, *value))
+            .body(Empty::new())
+            .map_err(io::Error::other)?;
         patiently(runtime, is_wanted, async {
-            let stream = tokio::net::TcpStream::connect((host, self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 }))).await?;
+            let stream = tokio::net::TcpStream::connect((
+                host,
+                self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 }),
+            ))
+            .await?;
             match &self.tls {
-                Some(tls) => exchange(tls.connect(ServerName::try_from(host.to_owned()).map_err(io::Error::other)?, stream).await?, request).await,
+                Some(tls) => {
+                    exchange(
+                        tls.connect(ServerName::try_from(host.to_owned()).map_err(io::Error::other)?, stream)
+                            .await?,
+                        request,
+                    )
+                    .await
+                }
                 None => exchange(stream, request).await,
             }
         })
@@ -148,7 +205,12 @@ impl Site {
             let runtime = runtime()?;
             let (head, mut body) = self.get(&runtime, TREE, &[], is_wanted)?.into_parts();
             match head.status {
-                StatusCode::OK => read_tree(io::BufReader::new(Download { runtime: &runtime, body: &mut body, rest: &mut Bytes::new(), is_wanted })),
+                StatusCode::OK => read_tree(io::BufReader::new(Download {
+                    runtime: &runtime,
+                    body: &mut body,
+                    rest: &mut Bytes::new(),
+                    is_wanted,
+                })),
                 StatusCode::UNAUTHORIZED => bail!("it does not accept the token"),
                 status => bail!("it answers {status}; is it a published reelfs volume?"),
             }
@@ -165,8 +227,12 @@ pub fn read_tree(mut lines: impl BufRead) -> Result<Vec<Original>> {
         if line == b"\n" {
             return Ok(files);
         }
-        let file = serde_json::from_slice::<Original>(&line).ok().filter(|file| is_plain(file.path.bytes()) && file.size <= crate::catalog::LARGEST_FILE);
-        files.push(file.with_context(|| format!("line {} of its list of files is cut short or makes no sense", files.len() + 1))?);
+        let file = serde_json::from_slice::<Original>(&line)
+            .ok()
+            .filter(|file| is_plain(file.path.bytes()) && file.size <= crate::catalog::LARGEST_FILE);
+        files.push(file.with_context(|| {
+            format!("line {} of its list of files is cut short or makes no sense", files.len() + 1)
+        })?);
         ensure!(files.len() <= MOST_FILES, "it lists more than {MOST_FILES} files, which is the limit");
     }
 }

@@ -22,7 +22,8 @@ pub const BLOCKS: &str = "application/vnd.reelfs.blocks";
 pub const BLOCK: u64 = MIB;
 
 pub fn read_token(path: &Path) -> Result<String> {
-    let text = crate::text::read(path).with_context(|| format!("cannot read the token in {}", show_path(path)))?;
+    let text =
+        crate::text::read(path).with_context(|| format!("cannot read the token in {}", show_path(path)))?;
     let token = text.trim();
     ensure!(
         (16..=512).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic()),

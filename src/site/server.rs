@@ -17,6 +17,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::crypto::ring::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -34,7 +35,11 @@ pub struct Asked {
     pub connection: u32,
 }
 
-impl Asked { pub fn header(&self, name: hyper::header::HeaderName) -> Option<&str> { self.head.headers.get(name)?.to_str().ok() } }
+impl Asked {
+    pub fn header(&self, name: hyper::header::HeaderName) -> Option<&str> {
+        self.head.headers.get(name)?.to_str().ok()
+    }
+}
 
 /// Takes the head of the answer, once.
 pub struct Reply(oneshot::Sender<Response<Parcels>>, tokio::runtime::Handle);
@@ -51,7 +56,11 @@ impl Body for Parcels {
     type Error = io::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, task: &mut Task) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        self.0.poll_recv(task).map(|parcel| parcel.map_or(Some(Err(io::ErrorKind::UnexpectedEof.into())), |bytes| bytes.map(Frame::data).map(Ok)))
+        self.0.poll_recv(task).map(|parcel| {
+            parcel.map_or(Some(Err(io::ErrorKind::UnexpectedEof.into())), |bytes| {
+                bytes.map(Frame::data).map(Ok)
+            })
+        })
     }
 }
 
@@ -87,7 +96,8 @@ impl Sender {
 }
 
 pub fn refusal(status: StatusCode, why: impl std::fmt::Display) -> Response<String> {
-    let response = Response::builder().status(status).header(hyper::header::CONTENT_TYPE, "text/plain; charset=utf-8");
+    let response =
+        Response::builder().status(status).header(hyper::header::CONTENT_TYPE, "text/plain; charset=utf-8");
     response.body(format!("{why}\n")).expect("the head is valid")
 }
 
@@ -100,19 +110,36 @@ impl Listener {
     /// `tls` is a chain of certificates and its key, in PEM files.
     pub fn bind(address: SocketAddr, tls: Option<(&Path, &Path)>) -> Result<Self> {
         let accept = |(chain, key): (&Path, &Path)| {
-            let certificates = CertificateDer::pem_file_iter(chain).and_then(Iterator::collect).with_context(|| show_path(chain))?;
-            let config = ServerConfig::builder().with_no_client_auth().with_single_cert(certificates, PrivateKeyDer::from_pem_file(key).with_context(|| show_path(key))?);
-            anyhow::Ok(TlsAcceptor::from(Arc::new(config.context("the certificate and its key cannot be used")?)))
+            let certificates = CertificateDer::pem_file_iter(chain)
+                .and_then(Iterator::collect)
+                .with_context(|| show_path(chain))?;
+            let config = ServerConfig::builder_with_provider(default_provider().into())
+                .with_safe_default_protocol_versions()?
+                .with_no_client_auth()
+                .with_single_cert(
+                    certificates,
+                    PrivateKeyDer::from_pem_file(key).with_context(|| show_path(key))?,
+                );
+            anyhow::Ok(TlsAcceptor::from(Arc::new(
+                config.context("the certificate and its key cannot be used")?,
+            )))
         };
-        let (tls, socket) = (tls.map(accept).transpose()?, std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?);
+        let (tls, socket) = (
+            tls.map(accept).transpose()?,
+            std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?,
+        );
         socket.set_nonblocking(true)?;
         Ok(Self { socket, tls })
     }
 
     /// Answers for the rest of the process's life, and returns its address.
     pub fn start(self, answer: Arc<Answer>) -> io::Result<String> {
-        let url = format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.socket.local_addr()?);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(2 * MOST_CONNECTIONS).build()?;
+        let url =
+            format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.socket.local_addr()?);
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(2 * MOST_CONNECTIONS)
+            .build()?;
         let socket = runtime.block_on(async { tokio::net::TcpListener::from_std(self.socket) })?;
         let accept = async move {
             let room = Arc::new(Semaphore::new(MOST_CONNECTIONS));
@@ -121,7 +148,11 @@ impl Listener {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let (Ok(counted), tls, answer) = (room.clone().try_acquire_owned(), self.tls.clone(), answer.clone()) else { continue };
+                let (Ok(counted), tls, answer) =
+                    (room.clone().try_acquire_owned(), self.tls.clone(), answer.clone())
+                else {
+                    continue;
+                };
                 let _ = stream.set_nodelay(true);
                 tokio::spawn(async move {
                     let _counted = counted;
@@ -141,10 +172,17 @@ impl Listener {
     }
 }
 
-async fn converse(stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin, connection: u32, answer: Arc<Answer>) {
+async fn converse(
+    stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin,
+    connection: u32,
+    answer: Arc<Answer>,
+) {
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
         let ((sender, head), answer) = (oneshot::channel(), answer.clone());
-        let (asked, reply) = (Asked { head: request.into_parts().0, connection }, Reply(sender, tokio::runtime::Handle::current()));
+        let (asked, reply) = (
+            Asked { head: request.into_parts().0, connection },
+            Reply(sender, tokio::runtime::Handle::current()),
+        );
         tokio::task::spawn_blocking(move || answer(asked, reply));
         head
     });

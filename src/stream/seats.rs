@@ -60,8 +60,8 @@ pub struct Seat {
     pub rate: Option<Rate>,
     pub purpose: Purpose,
     pub usage: Mutex<Usage>,
- /// When bookings may count on its place.
- pub expected_until: Seconds,
+    /// When bookings may count on its place.
+    pub expected_until: Seconds,
 }
 
 pub struct Usage {
@@ -269,7 +269,7 @@ impl Engine {
             (usage.holder, usage.closed) = (None, None);
             drop(usage);
             self.schedule(|scheduler, _| scheduler.close(stream));
-self.hold_places(seats, Some(stream));
+            self.hold_places(seats, Some(stream));
         }
     }
 
@@ -308,7 +308,7 @@ self.hold_places(seats, Some(stream));
         const PREFETCH_IDLE: Seconds = 2.0;
         let now = self.now();
         self.split_convoys();
-self.review_bookings(&mut self.seats.lock());
+        self.review_bookings(&mut self.seats.lock());
         let all = Vec::from_iter(self.seats.lock().all.values().cloned());
         for seat in all {
             let mut seats = self.seats.lock();

@@ -61,7 +61,13 @@ struct Config {
 pub fn shelf(folders: &[String], active: u32) -> Result<Box<dyn Library>> {
     let machine = Machine { drives: active as usize, ..SHELF };
     check(&machine, folders.len())?;
-    Ok(Box::new(Shelf { machine, folders: folders.into(), mount: Vec::new(), unmount: Vec::new(), time_limit: Duration::ZERO }))
+    Ok(Box::new(Shelf {
+        machine,
+        folders: folders.into(),
+        mount: Vec::new(),
+        unmount: Vec::new(),
+        time_limit: Duration::ZERO,
+    }))
 }
 
 fn check(machine: &Machine, media: usize) -> Result<()> {

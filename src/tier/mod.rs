@@ -28,11 +28,15 @@ pub enum Fault {
     Drive(String),
 }
 
-impl Cartridge { fn title(&self) -> String { format!("medium {}", crate::units::show_name(self.name.as_bytes())) } }
+impl Cartridge {
+    fn title(&self) -> String {
+        format!("medium {}", crate::units::show_name(self.name.as_bytes()))
+    }
+}
 
 impl Fault {
     pub fn naming(&self, culprit: &str) -> Self {
- let text = format!("{culprit}: {self}");
+        let text = format!("{culprit}: {self}");
         if let Self::Offline(_) = self { Self::Offline(text) } else { Self::Medium(text) }
     }
 }

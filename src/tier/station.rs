@@ -363,10 +363,10 @@ impl Visit {
             let outcome = MutexGuard::unlocked(&mut state, || {
                 station.library.transfer(&self.cartridge, drive, bytes, locates)?;
                 locates.then(|| self.check_label(&root)).transpose()?;
- // A disk that was unmounted meanwhile has not lost its files.
- work(drive, &root).map_err(|fault| self.check_label(&root).err().unwrap_or(fault))
+                // A disk that was unmounted meanwhile has not lost its files.
+                work(drive, &root).map_err(|fault| self.check_label(&root).err().unwrap_or(fault))
             });
-state.drives[drive].last_job.take_if(|_| outcome.is_err());
+            state.drives[drive].last_job.take_if(|_| outcome.is_err());
             let Guest { turn, is_working, run_up, .. } = state.guests.get_mut(&job).expect("it is ours");
             *is_working = false;
             // Even a look at the medium counts for something, so that every turn ends.

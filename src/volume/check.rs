@@ -108,7 +108,7 @@ impl Volume {
             let map = map.read();
             (report.files, report.bytes) = (report.files + 1, report.bytes + map.stored());
             let lost = map.lost(&(0..u64::MAX)) + if inode.archived().is_none() { map.absent() } else { 0 };
-absent.extend((lost > 0).then_some((ino, lost)));
+            absent.extend((lost > 0).then_some((ino, lost)));
         }
         let (shared, total) = (Mutex::new(&mut tally), report.bytes);
         self.walk_rows(

@@ -194,7 +194,7 @@ impl Volume {
             .for_each(|disk| log::warn!("one of the two superblocks of {disk} is damaged"));
         let loaded = load(&assembly, Salvage::No)?;
         let volume = Self::start(assembly, loaded, options)?;
-volume.resume_reservations();
+        volume.resume_reservations();
         if !options.read_only {
             volume.start_chores();
         }

@@ -15,7 +15,7 @@ pub struct MountOptions {
     pub(crate) manners: Manners,
     pub(crate) startup: Startup,
     pub(crate) cold: Settings,
- pub(crate) web: Web,
+    pub(crate) web: Web,
     pub(crate) memory: Option<u64>,
     pub(crate) read_only: bool,
     pub(crate) degraded: bool,
@@ -46,7 +46,14 @@ impl Default for MountOptions {
             manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger, ample: 0.5 },
             startup: Startup::default(),
             cold: Settings::default(),
-web: Web { publish: None, listen: (Ipv4Addr::LOCALHOST, 7870).into(), token_file: None, certificate: None, key: None, metrics: None },
+            web: Web {
+                publish: None,
+                listen: (Ipv4Addr::LOCALHOST, 7870).into(),
+                token_file: None,
+                certificate: None,
+                key: None,
+                metrics: None,
+            },
             memory: None,
             read_only: false,
             degraded: false,
@@ -80,7 +87,10 @@ impl FromStr for MountOptions {
 
 /// A port alone is on loopback.
 fn address(text: &str) -> Result<SocketAddr> {
-    text.parse().map(|port| (Ipv4Addr::LOCALHOST, port).into()).or(text.parse()).context("write a port, or an address and a port such as 0.0.0.0:7870")
+    text.parse()
+        .map(|port| (Ipv4Addr::LOCALHOST, port).into())
+        .or(text.parse())
+        .context("write a port, or an address and a port such as 0.0.0.0:7870")
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -114,12 +124,12 @@ impl MountOptions {
             }
             ("private_below", Some(load)) => self.manners.ample = percent(load)?,
             ("publish", Some(folder)) => self.web.publish = Some(folder.into()),
- ("listen", Some(place)) => self.web.listen = address(place)?,
- ("metrics", Some(place)) => self.web.metrics = Some(address(place)?),
- ("token_file", Some(path)) => self.web.token_file = Some(path.into()),
- ("tls_cert", Some(path)) => self.web.certificate = Some(path.into()),
- ("tls_key", Some(path)) => self.web.key = Some(path.into()),
- ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
+            ("listen", Some(place)) => self.web.listen = address(place)?,
+            ("metrics", Some(place)) => self.web.metrics = Some(address(place)?),
+            ("token_file", Some(path)) => self.web.token_file = Some(path.into()),
+            ("tls_cert", Some(path)) => self.web.certificate = Some(path.into()),
+            ("tls_key", Some(path)) => self.web.key = Some(path.into()),
+            ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
             ("head", Some(time)) => self.cold.head = Some(time_or_zero(time)?),
             ("recall_wait", Some(time)) => self.cold.wait = parse_duration(time)?,
             ("archive_after", Some(time)) => self.cold.archive_after = Some(time_or_zero(time)?),
@@ -149,8 +159,15 @@ impl MountOptions {
             ("degraded", None) => self.degraded = true,
             // These ask for what reelfs does anyway.
             ("defaults" | "noatime" | "nodiratime" | "default_permissions", None) => {}
-            (_, None) if Self::default().set(&format!("{option}=")).err().is_none_or(|error| !error.is::<Unknown>()) => bail!("it needs a value after ="),
- _ => bail!(Unknown),
+            (_, None)
+                if Self::default()
+                    .set(&format!("{option}="))
+                    .err()
+                    .is_none_or(|error| !error.is::<Unknown>()) =>
+            {
+                bail!("it needs a value after =")
+            }
+            _ => bail!(Unknown),
         }
         Ok(())
     }

@@ -11,7 +11,8 @@ impl Volume {
     pub fn descend(&self, top: Ino, path: &[u8]) -> Result<Ino> {
         let catalog = self.catalog.read();
         let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-        Ok(names.try_fold(top, |folder, name| catalog.folder(folder)?.get(name).ok_or(NameError::NotFound))?)
+        Ok(names
+            .try_fold(top, |folder, name| catalog.folder(folder)?.get(name).ok_or(NameError::NotFound))?)
     }
 
     /// Changes with the content. A file from another site keeps the version that it has there.
@@ -22,10 +23,19 @@ impl Volume {
 
     fn version_in(&self, catalog: &Catalog, ino: Ino, volume: Uuid) -> Result<Uuid> {
         let (inode, attrs) = (catalog.get(ino)?, self.stat_in(catalog, ino)?.attrs);
-        let mirrored = inode.archived().filter(|archived| archived.archive.sums.is_empty() && archived.is_current && attrs.written == inode.attrs.written);
-        let digest = Sha256::digest(postcard::to_stdvec(&(volume, ino, attrs.born, attrs.written, attrs.size)).expect("it is plain data"));
+        let mirrored = inode.archived().filter(|archived| {
+            archived.archive.sums.is_empty() && archived.is_current && attrs.written == inode.attrs.written
+        });
+        let digest = Sha256::digest(
+            postcard::to_stdvec(&(volume, ino, attrs.born, attrs.written, attrs.size))
+                .expect("it is plain data"),
+        );
         let own = Uuid::from_slice(&digest[..16]).expect("it has the length");
-        if attrs.kind == Kind::File { Ok(mirrored.map_or(own, |archived| archived.archive.id)) } else { Err(Error::Name(NameError::NotFound)) }
+        if attrs.kind == Kind::File {
+            Ok(mirrored.map_or(own, |archived| archived.archive.id))
+        } else {
+            Err(Error::Name(NameError::NotFound))
+        }
     }
 
     /// Calls `each` with the files below `top`, a folder at a time, until it returns false. One that has not
@@ -35,16 +45,31 @@ impl Volume {
         while let Some((folder, path)) = open.pop() {
             let (catalog, mut files) = (self.catalog.read(), Vec::new());
             for (_, name, ino) in catalog.folder(folder).into_iter().flat_map(|folder| folder.after(0)) {
-                let (path, Ok(stat)) = ([&path[..], name].concat(), self.stat_in(&catalog, ino)) else { continue };
+                let (path, Ok(stat)) = ([&path[..], name].concat(), self.stat_in(&catalog, ino)) else {
+                    continue;
+                };
                 let (attrs, version) = (stat.attrs, self.version_in(&catalog, ino, volume));
                 if !crate::tier::medium::is_plain(&path) {
                 } else if attrs.kind == Kind::Folder {
                     open.push((ino, [&path[..], b"/"].concat()));
                 } else if let (Ok(id), false) = (version, attrs.needs_probe) {
-                    let rate = self.stated_rate(&catalog, ino).map(|(rate, _)| rate.bits_per_second().to_string());
-                    let xattrs = Vec::from_iter(rate.map(|rate| (Spelled::new(super::xattr::RATE), Spelled::Text(rate))));
+                    let rate =
+                        self.stated_rate(&catalog, ino).map(|(rate, _)| rate.bits_per_second().to_string());
+                    let xattrs = Vec::from_iter(
+                        rate.map(|rate| (Spelled::new(super::xattr::RATE), Spelled::Text(rate))),
+                    );
                     let clip = catalog.inode(ino).and_then(|inode| inode.clip().cloned());
-                    files.push(Original { id, path: Spelled::new(&path), size: attrs.size, mode: attrs.mode, uid: attrs.uid, gid: attrs.gid, modified: attrs.modified, xattrs, clip });
+                    files.push(Original {
+                        id,
+                        path: Spelled::new(&path),
+                        size: attrs.size,
+                        mode: attrs.mode,
+                        uid: attrs.uid,
+                        gid: attrs.gid,
+                        modified: attrs.modified,
+                        xattrs,
+                        clip,
+                    });
                 }
             }
             drop(catalog);

@@ -32,7 +32,7 @@ enum Lookup {
     Ready(Data),
     Missing(Vec<(Arc<Run>, Range<u64>)>),
     Absent,
- Lost,
+    Lost,
 }
 
 /// File offsets, and where in a piece the first of them is.
@@ -62,7 +62,9 @@ impl OpenFile {
         for (at, segment) in state.unstored(range).gaps(range).flat_map(|gap| map.segments(&gap)) {
             // A matrix has no holes, so a gap in one is a loss.
             let backed = || map.runs(&segment).map(|(part, _)| span(&part)).sum::<u64>();
-            if map.lost(&segment) > 0 || map.matrix.is_some() && backed() < span(&segment) { return Lookup::Lost; } else if map.absences(&segment).next().is_some() {
+            if map.lost(&segment) > 0 || map.matrix.is_some() && backed() < span(&segment) {
+                return Lookup::Lost;
+            } else if map.absences(&segment).next().is_some() {
                 return Lookup::Absent;
             }
             for (run, part) in

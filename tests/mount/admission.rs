@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 const LEN: usize = 24 * MIB;
 
-fn two_seats(options: &str) -> Site {
+pub fn two_seats(options: &str) -> Site {
     let site = Site::with("--size 256M --disk-model rate=5MB/s,seek=1ms,latency=1ms d0.img", options);
     for clip in 0..4 {
         site.put(&format!("m/clip{clip}"), &noise(clip, LEN));
@@ -18,14 +18,14 @@ fn two_seats(options: &str) -> Site {
 }
 
 /// Opens a clip, and reads enough of it to count as a viewer.
-fn play(site: &Site, clip: u64) -> File {
+pub fn play(site: &Site, clip: u64) -> File {
     let (file, mut head) = (site.open(&format!("m/clip{clip}")).unwrap(), vec![0; 9 * MIB]);
     file.read_exact_at(&mut head, 0).unwrap();
     assert!(head == noise(clip, LEN)[..9 * MIB]);
     file
 }
 
-fn is_refused(site: &Site, name: &str) -> bool {
+pub fn is_refused(site: &Site, name: &str) -> bool {
     errno(site.open(name)) == Some(libc::EBUSY)
 }
 

@@ -1,9 +1,11 @@
 //! The programs and real mounts, used by real programs. These tests need root, FUSE and loop devices.
 
 mod admission;
+mod bookings;
 mod changer;
 mod cold;
 mod commands;
+mod edges;
 mod failures;
 mod formats;
 mod jukebox;

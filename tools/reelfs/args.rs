@@ -87,7 +87,7 @@ Examples:
     )]
     Plan(Plan),
     /// Book a place for a viewer in advance; it is confirmed or refused at once
- Reserve(crate::reserve::Reserve),
+    Reserve(crate::reserve::Reserve),
     #[command(flatten)]
     Cold(crate::cold::Command),
     /// Run the mount's scheduler on modelled disks and a virtual clock

@@ -86,8 +86,8 @@ pub enum Library {
         /// A TOML file, which is read again at each mount
         #[arg(long, value_name = "FILE", conflicts_with = "shelf")]
         config: Option<PathBuf>,
-#[command(flatten)]
-following: Following,
+        #[command(flatten)]
+        following: Following,
     },
     /// Show each medium: what is on it, what can be reclaimed, and what is free
     List {
@@ -164,16 +164,26 @@ fn library(command: Library) -> Result<ExitCode> {
             let admin = Admin::find(&mount)?;
             let number = config
                 .map_or_else(|| admin.add_shelf(&shelf, active), |config| admin.add_library(&config))?;
-            let is_site = |library: &report::Library| library.number == number && library.media.iter().any(|medium| medium.received_bytes.is_some());
- if admin.libraries()?.iter().any(is_site) { return follow(admin.refresh(number)?, "Attached", &following); }
- let media: usize = admin
+            let is_site = |library: &report::Library| {
+                library.number == number && library.media.iter().any(|medium| medium.received_bytes.is_some())
+            };
+            if admin.libraries()?.iter().any(is_site) {
+                return follow(admin.refresh(number)?, "Attached", &following);
+            }
+            let media: usize = admin
                 .libraries()?
                 .iter()
                 .filter(|library| library.number == number)
                 .map(|library| library.media.len())
                 .sum();
-let text = format!("Library {number} has {media} media. `reelfs library import` enters any files that they hold.");
- if following.format.json { crate::output::print_json(&serde_json::json!({ "number": number, "media": media })) } else { print(text) }?;
+            let text = format!(
+                "Library {number} has {media} media. `reelfs library import` enters any files that they hold."
+            );
+            if following.format.json {
+                crate::output::print_json(&serde_json::json!({ "number": number, "media": media }))
+            } else {
+                print(text)
+            }?;
         }
         Library::List { mount, format } => {
             report(&format, &Admin::find(&mount)?.libraries()?, |libraries| show(libraries))?

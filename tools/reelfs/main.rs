@@ -79,7 +79,7 @@ fn run(command: Command) -> Result<ExitCode> {
             return Ok(u8::from(!extracted.damaged_files.is_empty() || !extracted.skipped.is_empty()).into());
         }
         Command::Reserve(args) => reserve::run(args)?,
-Command::Cold(command) => return cold::run(command),
+        Command::Cold(command) => return cold::run(command),
         Command::Simulate(Simulate::Jukebox { requests, seed, gantt, figure }) => {
             let (results, charts) = simulate::jukebox(requests, seed)?;
             gantt.iter().try_for_each(|path| draw::gantt(&charts, path))?;

@@ -36,13 +36,24 @@ pub struct Reserve {
 }
 
 pub fn moment(unix_time: f64) -> SystemTime {
-    Duration::try_from_secs_f64(unix_time).ok().and_then(|since| UNIX_EPOCH.checked_add(since)).unwrap_or(UNIX_EPOCH)
+    Duration::try_from_secs_f64(unix_time)
+        .ok()
+        .and_then(|since| UNIX_EPOCH.checked_add(since))
+        .unwrap_or(UNIX_EPOCH)
 }
 
 pub fn show(bookings: &[Reservation]) -> String {
     let rows = bookings.iter().map(|booking| {
-        let [from, until] = [booking.from_unix_time, booking.until_unix_time].map(|time| show_moment(moment(time)));
-        vec![booking.id.to_string(), booking.state.clone(), from, until, booking.rate.to_string(), booking.path.clone()]
+        let [from, until] =
+            [booking.from_unix_time, booking.until_unix_time].map(|time| show_moment(moment(time)));
+        vec![
+            booking.id.to_string(),
+            booking.state.clone(),
+            from,
+            until,
+            booking.rate.to_string(),
+            booking.path.clone(),
+        ]
     });
     table(&[">BOOKING", "STATE", "FROM", "UNTIL", ">RATE", "PATH"], rows)
 }
@@ -51,7 +62,8 @@ pub fn run(Reserve { path, at, length, cancel, format, .. }: Reserve) -> Result<
     let admin = Admin::find(&path)?;
     match (at, cancel) {
         (Some(at), _) => {
-            let booking = admin.reserve(&path, parse_moment(&at, SystemTime::now()).context("--at")?, length)?;
+            let booking =
+                admin.reserve(&path, parse_moment(&at, SystemTime::now()).context("--at")?, length)?;
             Ok(report(&format, &booking, |booking| show(std::slice::from_ref(booking)))?)
         }
         (_, Some(id)) => admin.cancel_reservation(id),

@@ -163,7 +163,9 @@ impl Handle {
                 ino,
                 &RangeSet::from_iter([absent..u64::MAX]),
                 rate.map(|rate| Viewing { origin: offset, rate }),
-None, caller),
+                None,
+                caller,
+            ),
         }
     }
 

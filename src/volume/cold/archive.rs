@@ -39,8 +39,15 @@ impl Volume {
         let catalog = self.catalog.read();
         let Some(inode) = catalog.inode(ino).filter(|inode| inode.links > 0) else { return 0 };
         let current = inode.archived().filter(|_| self.is_archived(&catalog, ino));
-// A file of another site is that site's to keep.
-if current.is_some_and(|current| current.archive.parts().any(|part| catalog.holdings().media.get(&part.medium).is_some_and(|medium| medium.is_site))) { return 0; }
+        // A file of another site is that site's to keep.
+        if current.is_some_and(|current| {
+            current
+                .archive
+                .parts()
+                .any(|part| catalog.holdings().media.get(&part.medium).is_some_and(|medium| medium.is_site))
+        }) {
+            return 0;
+        }
         wanted.saturating_sub(current.map_or(0, |archived| archived.archive.copies.len()))
     }
 
@@ -258,8 +265,8 @@ if current.is_some_and(|current| current.archive.parts().any(|part| catalog.hold
             order.advance(span(&chunk));
         }
         // The medium's filesystem may not take this name, which says nothing of other files.
-let named = desk.access(id, 0, |root| incoming.finish(root, suffix, &draft.original));
-let file = named.map_err(|fault| anyhow::anyhow!("it cannot be stored under its name: {fault}"))?;
+        let named = desk.access(id, 0, |root| incoming.finish(root, suffix, &draft.original));
+        let file = named.map_err(|fault| anyhow::anyhow!("it cannot be stored under its name: {fault}"))?;
         Ok(Entry {
             file: Spelled::new(&file),
             sha256: hex(digest),

@@ -28,7 +28,7 @@ pub enum Kept {
     #[error("it is a periodic clip; remove its period first")]
     Periodic,
     #[error("it is booked; `reelfs reserve --list` shows when")]
- Booked,
+    Booked,
     #[error("it is open, or being played")]
     Open,
 }
@@ -49,14 +49,22 @@ impl Volume {
             (self.known_rate(&catalog, ino), catalog.inode(ino).map_or(Vec::new(), |inode| inode.index()));
         drop(catalog);
         let medium = self.medium(archive.copies[0][0].medium).ok();
- let site = medium.as_ref().filter(|medium| medium.is_site).and_then(|medium| self.site(medium.library).ok());
- if site.as_ref().is_some_and(|site| !site.heads) { return RangeSet::new(); }
- let change_of_medium = || {
+        let site =
+            medium.as_ref().filter(|medium| medium.is_site).and_then(|medium| self.site(medium.library).ok());
+        if site.as_ref().is_some_and(|site| !site.heads) {
+            return RangeSet::new();
+        }
+        let change_of_medium = || {
             let machine = self.station(medium.filter(|medium| !medium.is_site)?.library).ok()?.machine;
             Some(machine.unload + machine.load + machine.locate + 2.0 * machine.slice + MARGIN + 1.0)
         };
-        let seconds =
-            self.cold.settings.head.map(|head| head.as_secs_f64()).or_else(change_of_medium).unwrap_or(SITE_HEAD);
+        let seconds = self
+            .cold
+            .settings
+            .head
+            .map(|head| head.as_secs_f64())
+            .or_else(change_of_medium)
+            .unwrap_or(SITE_HEAD);
         let head = rate
             .map_or(0, |rate| (seconds * rate.bytes_per_second()) as u64)
             .saturating_add(probed_front(&index, rate));
@@ -73,7 +81,7 @@ impl Volume {
                 Err(Kept::Periodic)
             }
             _ if catalog.holdings().bookings.values().any(|booking| booking.ino == ino) => Err(Kept::Booked),
-_ if self.find_open(ino).is_some() || self.engine.lingering_source(ino).is_some() => {
+            _ if self.find_open(ino).is_some() || self.engine.lingering_source(ino).is_some() => {
                 Err(Kept::Open)
             }
             _ => Ok(()),

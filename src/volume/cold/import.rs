@@ -85,18 +85,22 @@ impl Volume {
             .flat_map(|(_, archived)| archived.archive.parts())
             .map(|part| (part.medium, part.file.clone()));
         let known: HashSet<_> = live.chain(catalog.holdings().dead.keys().cloned()).collect();
-        let owners = BTreeMap::from_iter(catalog.archives().map(|(ino, archived)| (archived.archive.id, ino)));
+        let owners =
+            BTreeMap::from_iter(catalog.archives().map(|(ino, archived)| (archived.archive.id, ino)));
         drop(catalog);
-        let (sites, libraries): (Vec<_>, Vec<_>) = libraries.into_iter().partition(|library| self.site_medium(*library).is_some());
-self.refresh(order, &sites)?;
-for library in libraries {
+        let (sites, libraries): (Vec<_>, Vec<_>) =
+            libraries.into_iter().partition(|library| self.site_medium(*library).is_some());
+        self.refresh(order, &sites)?;
+        for library in libraries {
             for place in self
                 .take_inventory(library)
                 .inspect_err(|error| order.fail(&format!("library {library}"), error))
                 .unwrap_or_default()
             {
                 self.require_writable()?;
-                let scanned = desk.identify(place).and_then(|id| if seen.insert(id) { self.scan(order, &mut desk, id, &known, &mut found) } else { Ok(()) });
+                let scanned = desk.identify(place).and_then(|id| {
+                    if seen.insert(id) { self.scan(order, &mut desk, id, &known, &mut found) } else { Ok(()) }
+                });
                 scanned.unwrap_or_else(|error| order.fail("import", &error));
             }
         }
@@ -196,7 +200,11 @@ for library in libraries {
 
     pub(super) fn add_copies(&self, ino: Ino, found: Archive) -> Result<()> {
         let mut catalog = self.catalog_to_grow(&Caller::internal())?;
-        let known = catalog.get(ino)?.archived().filter(|known| (&known.archive.sums, known.archive.size) == (&found.sums, found.size)).cloned();
+        let known = catalog
+            .get(ino)?
+            .archived()
+            .filter(|known| (&known.archive.sums, known.archive.size) == (&found.sums, found.size))
+            .cloned();
         let mut archived =
             known.context("a copy of it differs from the one that is known, and is left alone")?;
         Arc::make_mut(&mut archived.archive).copies.extend(found.copies);

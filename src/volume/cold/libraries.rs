@@ -5,14 +5,14 @@ use crate::catalog::{Catalog, Ino, LibraryId, LibrarySource, Medium, MediumId, P
 use crate::layout::span;
 use crate::report::{DriveStatus, Library, MediumStatus};
 use crate::schedule::jukebox::Playing;
-use crate::stream::Caller;
-use crate::tier::{self, Fault, Station, Visit};
 use crate::site::{Site, SiteConfig};
+use crate::stream::Caller;
 use crate::text;
+use crate::tier::{self, Fault, Station, Visit};
 use crate::units::{show_name, show_path};
 use anyhow::{Context, Result, bail, ensure};
-use std::path::Path;
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 const MOST_LIBRARIES: usize = 64;
@@ -50,7 +50,9 @@ fn open(source: &LibrarySource) -> Result<Opened> {
         LibrarySource::File(path) => Path::new(path),
     };
     let opened = text::read(path).and_then(|text| match &text::toml::<Kind>(&text)?.kind[..] {
-        "site" => Ok(Opened::Site(text::toml::<SiteConfig>(&text)?.build(path.parent().unwrap_or(path))?.into())),
+        "site" => {
+            Ok(Opened::Site(text::toml::<SiteConfig>(&text)?.build(path.parent().unwrap_or(path))?.into()))
+        }
         "shelf" | "changer" | "simulated" => tier::describe(&text, path).map(Opened::Media),
         other => bail!("kind {other:?} is unknown; write shelf, changer, simulated or site"),
     });
@@ -76,8 +78,15 @@ impl Volume {
         }
         let opened = source.context("the catalog has lost it").and_then(|source| open(&source));
         let mut stations = cold.stations.lock();
-        match self.require_writable().map_err(Into::into).and(opened).map_err(|error| offline(library, &format!("{error:#}")))? {
-            Opened::Media(opened) => _ = stations.entry(library).or_insert_with(|| Station::start(opened, cold.settings.strategy)),
+        match self
+            .require_writable()
+            .map_err(Into::into)
+            .and(opened)
+            .map_err(|error| offline(library, &format!("{error:#}")))?
+        {
+            Opened::Media(opened) => {
+                _ = stations.entry(library).or_insert_with(|| Station::start(opened, cold.settings.strategy))
+            }
             Opened::Site(site) => _ = cold.sites.lock().entry(library).or_insert(site),
         }
         Ok(())
@@ -85,12 +94,22 @@ impl Volume {
 
     pub(super) fn station(&self, library: LibraryId) -> Result<Arc<Station>, Fault> {
         self.attach(library)?;
-        self.cold.stations.lock().get(&library).cloned().ok_or_else(|| offline(library, "its description no longer has media"))
+        self.cold
+            .stations
+            .lock()
+            .get(&library)
+            .cloned()
+            .ok_or_else(|| offline(library, "its description no longer has media"))
     }
 
     pub(super) fn site(&self, library: LibraryId) -> Result<Arc<Site>, Fault> {
         self.attach(library)?;
-        self.cold.sites.lock().get(&library).cloned().ok_or_else(|| offline(library, "its description is no longer that of a site"))
+        self.cold
+            .sites
+            .lock()
+            .get(&library)
+            .cloned()
+            .ok_or_else(|| offline(library, "its description is no longer that of a site"))
     }
 
     pub(super) fn medium(&self, id: MediumId) -> Result<Medium, Fault> {
@@ -162,8 +181,11 @@ impl Volume {
         let old = self.cold.stations.lock().remove(&id);
         old.inspect(|station| station.stop(std::time::Duration::from_secs(600)));
         self.cold.sites.lock().remove(&id);
- let names = match &opened { Opened::Media(library) => library.inventory()?, Opened::Site(site) => site.tree(&|| self.is_open_for_business()).map(|_| Vec::new())? };
- for name in names.iter().filter(|name| name.starts_with('/')) {
+        let names = match &opened {
+            Opened::Media(library) => library.inventory()?,
+            Opened::Site(site) => site.tree(&|| self.is_open_for_business()).map(|_| Vec::new())?,
+        };
+        for name in names.iter().filter(|name| name.starts_with('/')) {
             let holder = media.values().find(|medium| medium.name == *name && medium.library != id);
             ensure!(
                 holder.is_none(),
@@ -174,10 +196,13 @@ impl Volume {
         let is_shelf = matches!(source, LibrarySource::Shelf { .. });
         self.catalog_to_grow(&Caller::internal())?.record(Record::Library { id, source });
         if let Opened::Site(site) = opened {
-   self.put_medium(self.site_medium(id), Medium { library: id, name: site.name.clone(), label: None, free: Some(0), is_site: true })?;
-   return Ok(self.commit(&Caller::internal()).map(|()| id)?);
- }
- // A folder gets its label now, so that an empty mount point is never taken for its disk.
+            self.put_medium(
+                self.site_medium(id),
+                Medium { library: id, name: site.name.clone(), label: None, free: Some(0), is_site: true },
+            )?;
+            return Ok(self.commit(&Caller::internal()).map(|()| id)?);
+        }
+        // A folder gets its label now, so that an empty mount point is never taken for its disk.
         for medium in self.take_inventory(id)?.into_iter().filter(|_| is_shelf) {
             self.identify(medium)?;
         }
@@ -188,21 +213,27 @@ impl Volume {
     pub fn libraries(&self) -> Vec<Library> {
         let catalog = self.catalog.read();
         let holdings = catalog.holdings();
-        let describe = |(id, medium): (&MediumId, &Medium)| {
-            (
-                *id,
+        let describe =
+            |(id, medium): (&MediumId, &Medium)| {
                 (
-                    medium.library,
-                    MediumStatus {
-                        name: medium_name(&catalog, *id),
-                        files: 0,
-                        live_bytes: 0,
-                        reclaimable_bytes: 0,
-                        free_bytes: medium.free, received_bytes: medium.is_site.then(|| self.cold.sites.lock().get(&medium.library).map_or(0, |site| site.received.load(std::sync::atomic::Ordering::Relaxed))),
-                    },
-                ),
-            )
-        };
+                    *id,
+                    (
+                        medium.library,
+                        MediumStatus {
+                            name: medium_name(&catalog, *id),
+                            files: 0,
+                            live_bytes: 0,
+                            reclaimable_bytes: 0,
+                            free_bytes: medium.free,
+                            received_bytes: medium.is_site.then(|| {
+                                self.cold.sites.lock().get(&medium.library).map_or(0, |site| {
+                                    site.received.load(std::sync::atomic::Ordering::Relaxed)
+                                })
+                            }),
+                        },
+                    ),
+                )
+            };
         let mut media = BTreeMap::from_iter(holdings.media.iter().map(describe));
         for part in catalog.archives().flat_map(|(_, archived)| archived.archive.parts()) {
             media.entry(part.medium).and_modify(|(_, medium)| {

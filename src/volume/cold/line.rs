@@ -17,11 +17,20 @@ pub enum Line {
 
 impl Volume {
     /// Asks for `range` of a part, to be moved no faster than `speed`.
-    pub(super) fn open_line(&self, archive: &Archive, part: &Part, range: Range<u64>, speed: f64, playing: Option<Playing>) -> Result<Line, Fault> {
+    pub(super) fn open_line(
+        &self,
+        archive: &Archive,
+        part: &Part,
+        range: Range<u64>,
+        speed: f64,
+        playing: Option<Playing>,
+    ) -> Result<Line, Fault> {
         let medium = self.medium(part.medium)?;
         if medium.is_site {
             let blocks = range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK).min(part.range.end);
-            return Ok(Line::Site(Transfer::new(self.site(medium.library)?, &part.file, archive.id, blocks, playing).into()));
+            return Ok(Line::Site(
+                Transfer::new(self.site(medium.library)?, &part.file, archive.id, blocks, playing).into(),
+            ));
         }
         let visit = self.visit(part.medium, span(&range), speed, playing)?;
         visit.run_up(range.start % CHUNK);
@@ -40,15 +49,28 @@ impl Line {
     /// The pieces in which `range` of a part is read and checked.
     pub fn pieces(&self, part: &Part, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
         let (step, end) = (if let Self::Site(_) = self { BLOCK } else { CHUNK }, part.range.end);
-        (range.start / step * step..range.end).step_by(step as usize).map(move |start| start..end.min(start + step))
+        (range.start / step * step..range.end)
+            .step_by(step as usize)
+            .map(move |start| start..end.min(start + step))
     }
 
-    pub fn read(&self, archive: &Archive, part: &Part, piece: &Range<u64>, is_wanted: &dyn Fn() -> bool) -> Result<Vec<u8>, Fault> {
+    pub fn read(
+        &self,
+        archive: &Archive,
+        part: &Part,
+        piece: &Range<u64>,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Vec<u8>, Fault> {
         match self {
             Self::Site(transfer) => transfer.read(piece, is_wanted),
             Self::Medium(visit) => {
-                let sum = archive.sums.get((piece.start / CHUNK) as usize).ok_or_else(|| Fault::Medium("the catalog has lost its checksums".into()))?;
-                visit.access(span(piece), is_wanted, |root| read_chunk(root, &part.file, part.range.start, piece, *sum))
+                let sum = archive
+                    .sums
+                    .get((piece.start / CHUNK) as usize)
+                    .ok_or_else(|| Fault::Medium("the catalog has lost its checksums".into()))?;
+                visit.access(span(piece), is_wanted, |root| {
+                    read_chunk(root, &part.file, part.range.start, piece, *sum)
+                })
             }
         }
     }

@@ -61,9 +61,9 @@ pub struct Cold {
     settings: Settings,
     stations: Mutex<BTreeMap<LibraryId, Arc<Station>>>,
     sites: Mutex<BTreeMap<LibraryId, Arc<Site>>>,
- mirroring: Mutex<()>,
- /// The recall of each booking. It is held while one is made.
- staging: Mutex<BTreeMap<u64, Option<recall::Claim>>>,
+    mirroring: Mutex<()>,
+    /// The recall of each booking. It is held while one is made.
+    staging: Mutex<BTreeMap<u64, Option<recall::Claim>>>,
     recalls: Mutex<Vec<Arc<recall::Recall>>>,
     orders: Mutex<BTreeMap<u64, Arc<orders::Order>>>,
     /// Held by the one order that may write to media.

@@ -25,16 +25,34 @@ const MOST_LINES: usize = 1000;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Job {
-    Archive { inodes: Vec<u64>, copies: Option<usize> },
-    Evict { inodes: Vec<u64> },
-    Recall { inodes: Vec<u64> },
+    Archive {
+        inodes: Vec<u64>,
+        copies: Option<usize>,
+    },
+    Evict {
+        inodes: Vec<u64>,
+    },
+    Recall {
+        inodes: Vec<u64>,
+    },
     /// Recalls a file from this site, at its rate.
- Fetch { inode: u64, site: String },
- /// Brings these libraries' trees up to date.
- Refresh { libraries: Vec<u32> },
-    Import { into: u64 },
-    Verify { media: Vec<String> },
-    Reclaim { media: Vec<String> },
+    Fetch {
+        inode: u64,
+        site: String,
+    },
+    /// Brings these libraries' trees up to date.
+    Refresh {
+        libraries: Vec<u32>,
+    },
+    Import {
+        into: u64,
+    },
+    Verify {
+        media: Vec<String>,
+    },
+    Reclaim {
+        media: Vec<String>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -139,7 +157,7 @@ impl Volume {
             }
             Job::Evict { .. } => Task::Evict,
             Job::Recall { .. } | Job::Fetch { .. } => Task::Recall,
- Job::Import { .. } | Job::Refresh { .. } => Task::Import,
+            Job::Import { .. } | Job::Refresh { .. } => Task::Import,
             Job::Verify { .. } => Task::Verify,
             Job::Reclaim { .. } => Task::Reclaim,
         };
@@ -181,8 +199,8 @@ impl Volume {
             Job::Evict { inodes } => self.evict_all(order, files(inodes)),
             Job::Recall { inodes } => self.recall_all(order, files(inodes), false),
             Job::Fetch { inode, site } => self.fetch(order, Ino(inode), &site),
-Job::Refresh { libraries } => self.refresh(order, &libraries),
-Job::Import { into } => self.import(order, Ino(into)),
+            Job::Refresh { libraries } => self.refresh(order, &libraries),
+            Job::Import { into } => self.import(order, Ino(into)),
             Job::Verify { media } => self.verify_media(order, &media),
             Job::Reclaim { media } => self.reclaim_media(order, &media),
         }

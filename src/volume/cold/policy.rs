@@ -29,11 +29,11 @@ impl Volume {
             .for_each(|fault| log::warn!("{fault}"));
         let (mut order, mut archive_at, mut evict_at) = (None, Instant::now(), Instant::now());
         let mut refreshes = BTreeMap::new();
-while !self.closing.load(SeqCst) {
+        while !self.closing.load(SeqCst) {
             let (is_hurried, now) = (cold.is_policy_due.load(SeqCst), Instant::now());
             self.tend_bookings();
-self.refresh_sites(&mut refreshes);
-let mut has_just_ended = false;
+            self.refresh_sites(&mut refreshes);
+            let mut has_just_ended = false;
             if let Some(Ok(Standing::Ended(outcome))) = order.map(|order| self.standing(order)) {
                 (order, evict_at, has_just_ended) = (None, now, true);
                 archive_at = if outcome.failures.is_empty() { archive_at } else { now + REST };
@@ -71,8 +71,14 @@ let mut has_just_ended = false;
         let sites = self.cold.sites.lock().clone();
         for (library, site) in sites {
             let is_running = |order| matches!(self.standing(order), Ok(Standing::Running(_)));
-            if last.get(&library).is_none_or(|(at, order)| at.elapsed() >= site.refresh && !order.is_some_and(is_running)) {
-                last.insert(library, (Instant::now(), self.submit(Job::Refresh { libraries: vec![library] }).ok()));
+            if last
+                .get(&library)
+                .is_none_or(|(at, order)| at.elapsed() >= site.refresh && !order.is_some_and(is_running))
+            {
+                last.insert(
+                    library,
+                    (Instant::now(), self.submit(Job::Refresh { libraries: vec![library] }).ok()),
+                );
             }
         }
     }

@@ -145,13 +145,13 @@ fn ragged(map: &ExtentMap, range: &Range<u64>) -> RangeSet<u64> {
 
 impl Volume {
     /// Admits a recall of what is absent of `ranges`: for space, for the disks' time, and for the library's. The
-/// copy that begins on the medium to `prefer` is tried first.
+    /// copy that begins on the medium to `prefer` is tried first.
     pub(super) fn start_recall(
         self: &Arc<Self>,
         ino: Ino,
         ranges: &RangeSet<u64>,
         viewing: Option<Viewing>,
-prefer: Option<MediumId>,
+        prefer: Option<MediumId>,
         caller: &Caller,
     ) -> Result<Option<Claim>> {
         let mut handle = self.open_file(ino, OpenMode::BULK, caller)?;
@@ -161,8 +161,11 @@ prefer: Option<MediumId>,
         let (map, is_unchanged) = (file.source.map.read(), state.touched.is_none());
         let wanted: RangeSet<u64> = ranges.iter().flat_map(|range| map.absences(range)).collect();
         let (Some(first), Some(last)) = (wanted.first(), wanted.last()) else { return Ok(None) };
-        let mut archived = archived.filter(|archived| last.end <= archived.archive.size).ok_or(Error::Unreadable)?;
-if prefer.is_some() { Arc::make_mut(&mut archived.archive).copies.sort_by_key(|copy| Some(copy[0].medium) != prefer); }
+        let mut archived =
+            archived.filter(|archived| last.end <= archived.archive.size).ok_or(Error::Unreadable)?;
+        if prefer.is_some() {
+            Arc::make_mut(&mut archived.archive).copies.sort_by_key(|copy| Some(copy[0].medium) != prefer);
+        }
         let goes_to_the_end = ranges.len() == 1 && ranges.contains(&(archived.archive.size - 1));
         let ragged = if goes_to_the_end && archived.is_current && is_unchanged {
             ragged(&map, &(first.start..archived.archive.size))
@@ -215,18 +218,30 @@ if prefer.is_some() { Arc::make_mut(&mut archived.archive).copies.sort_by_key(|c
     /// is soon free again.
     pub(super) fn reserve_staging(&self, file: &OpenFile, rate: Rate, more: u64) -> Option<Rate> {
         let (ino, viewer) = (file.source.ino, Caller::new(std::process::id(), 0, false).viewer(false));
-        let is_played = |recall: &&Arc<Recall>| recall.ino == ino && recall.viewing.is_some() && recall.state.lock().claims > 0;
+        let is_played = |recall: &&Arc<Recall>| {
+            recall.ino == ino && recall.viewing.is_some() && recall.state.lock().claims > 0
+        };
         let count = (self.cold.recalls.lock().iter().filter(is_played).count() as u64 + more).max(1);
         let held = || file.state.lock().recording.as_ref().and_then(|(recorder, _)| recorder.rate());
-        let each = || held().map(|held| Rate::from_bits_per_second(held.bits_per_second() / count)).filter(|each| *each >= rate);
+        let each = || {
+            held()
+                .map(|held| Rate::from_bits_per_second(held.bits_per_second() / count))
+                .filter(|each| *each >= rate)
+        };
         if each().is_none() {
             let before = held();
-let old = file.state.lock().recording.take();
+            let old = file.state.lock().recording.take();
             drop(old);
-            let wishes = [8, 4, 2, 1].map(|times| (Rate::from_bits_per_second(rate.bits_per_second().saturating_mul(times * count)), times == 1));
-            let recording = wishes.into_iter().chain(before.map(|before| (before, true))).find_map(|(rate, is_needed)| {
-                self.reserve_for_writing(ino, Some(rate), viewer, None).ok()?.filter(|_| is_needed || self.load() < 0.5)
+            let wishes = [8, 4, 2, 1].map(|times| {
+                (Rate::from_bits_per_second(rate.bits_per_second().saturating_mul(times * count)), times == 1)
             });
+            let recording = wishes.into_iter().chain(before.map(|before| (before, true))).find_map(
+                |(rate, is_needed)| {
+                    self.reserve_for_writing(ino, Some(rate), viewer, None)
+                        .ok()?
+                        .filter(|_| is_needed || self.load() < 0.5)
+                },
+            );
             let mut state = file.state.lock();
             if state.writers > 0 && state.recording.is_none() {
                 state.recording = recording;
@@ -251,7 +266,9 @@ let old = file.state.lock().recording.take();
             let rate = rate.bytes_per_second();
             Playing { rate, cover: rest.start.saturating_sub(origin) as f64 / rate - MARGIN }
         });
-        let line = self.open_line(&recall.archive, part, intersect(&rest, &part.range), recall.speed, playing).map(Arc::new);
+        let line = self
+            .open_line(&recall.archive, part, intersect(&rest, &part.range), recall.speed, playing)
+            .map(Arc::new);
         let leg = &mut recall.state.lock().legs[leg];
         (leg.medium, leg.line) = (part.medium, line.as_ref().map_or(Weak::new(), Arc::downgrade));
         Some((part.clone(), line))
@@ -368,7 +385,7 @@ let old = file.state.lock().recording.take();
         let mut reported = 0;
         while !claim.has_ended() {
             caller.go_on_for(Duration::MAX)?;
-self.require_writable()?;
+            self.require_writable()?;
             std::thread::sleep(POLL / 10);
             let done = claim.state.lock().done;
             progress(done - std::mem::replace(&mut reported, done));

@@ -51,7 +51,10 @@ impl Volume {
                 match desk.verify(part.medium, &part.file, &part.range, sums, &|bytes| order.advance(bytes)) {
                     Ok(()) => (good.insert(part), order.count(span(&part.range))).1,
                     // Only a medium that answers can show that a file on it is bad.
-                    Err(fault) if matches!(fault, Fault::Offline(_)) || desk.access(part.medium, 0, medium::label).is_err() => {
+                    Err(fault)
+                        if matches!(fault, Fault::Offline(_))
+                            || desk.access(part.medium, 0, medium::label).is_err() =>
+                    {
                         self.require_writable()?;
                         order.fail("verify", &fault.into());
                         break;
@@ -70,13 +73,19 @@ impl Volume {
     /// Forgets the copy that `bad` is part of, if the disks or another copy that is `good` hold all of the file.
     fn give_up_copy(&self, ino: Ino, bad: &Part, good: &HashSet<&Part>) -> Result<&'static str> {
         let mut catalog = self.catalog_to_grow(&Caller::internal())?;
-        let Some((mut archived, map)) = catalog.inode(ino).and_then(|inode| Some((inode.archived()?.clone(), inode.map()?))) else { return Ok("it has been deleted") };
-        if map.read().absent() > 0 && !archived.archive.copies.iter().any(|copy| copy.iter().all(|part| good.contains(part))) {
+        let Some((mut archived, map)) =
+            catalog.inode(ino).and_then(|inode| Some((inode.archived()?.clone(), inode.map()?)))
+        else {
+            return Ok("it has been deleted");
+        };
+        if map.read().absent() > 0
+            && !archived.archive.copies.iter().any(|copy| copy.iter().all(|part| good.contains(part)))
+        {
             return Ok("no other copy is known to be whole; try `reelfs recall`, and verify again");
         }
         Arc::make_mut(&mut archived.archive).copies.retain(|copy| !copy.contains(bad));
         let is_last = archived.archive.copies.is_empty();
-        
+
         catalog.record(Record::Archive { ino, archived: (!is_last).then_some(archived) });
         Ok("`reelfs archive` makes that copy again")
     }
@@ -93,12 +102,21 @@ impl Volume {
         // A crash must not bring back a file whose only copy has gone.
         self.commit(&Caller::internal())?;
         // A name that went missing may have been given to another file's copy since.
-let live: HashSet<_> = self.catalog.read().archives().flat_map(|(_, archived)| archived.archive.parts()).map(|part| (part.medium, part.file.clone())).collect();
-for (id, files) in dead {
+        let live: HashSet<_> = self
+            .catalog
+            .read()
+            .archives()
+            .flat_map(|(_, archived)| archived.archive.parts())
+            .map(|part| (part.medium, part.file.clone()))
+            .collect();
+        for (id, files) in dead {
             let deleted = desk.access(id, 0, |root| {
                 // Someone else's file may have taken the name.
                 let is_ours = |(file, size): &&(Name, u64)| {
-                    !live.contains(&(id, file.clone())) && medium::open(root, file).and_then(|file| file.metadata()).map_or(true, |found| found.len() == *size)
+                    !live.contains(&(id, file.clone()))
+                        && medium::open(root, file)
+                            .and_then(|file| file.metadata())
+                            .map_or(true, |found| found.len() == *size)
                 };
                 medium::delete(root, &Vec::from_iter(files.iter().filter(is_ours).map(|(file, _)| &file[..])))
             });

@@ -73,8 +73,12 @@ fn orders_that_cannot_be_carried_out_are_refused_with_the_remedy() {
         refusal(volume.replace_disk(DiskId(0), &shelf.blank(32), true).map(drop))
             .contains("take a larger disk")
     );
-    let foreign =
-        NewDisk { disk: Shelf::new(Redundancy::None, &[64]).disks[0].clone(), model: None, force: false }; link: None,
+    let foreign = NewDisk {
+        disk: Shelf::new(Redundancy::None, &[64]).disks[0].clone(),
+        model: None,
+        link: None,
+        force: false,
+    };
     assert!(refusal(volume.add_disk(&foreign).map(drop)).contains("--force"));
     assert_eq!(volume.status().health, Health::Healthy);
 }

@@ -1,0 +1,154 @@
+//! Volumes that publish their tree, and volumes that attach it.
+
+use crate::cold::{LEN, tier};
+use crate::site::{FAST, MIB, Site, errno, eventually, noise};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::FileExt;
+
+const TOKEN: &str = "0123456789abcdef";
+pub const PUBLISH: &str = "publish=/,listen=0,token_file=token";
+
+pub fn publisher(mkfs: &str, options: &str) -> Site {
+    let site = Site::empty();
+    site.put("token", format!("\u{feff}{TOKEN}\r\n").as_bytes());
+    site.sh(&format!("mkfs-reelfs --size 256M {mkfs} d0.img"));
+    site.mount(&format!("{PUBLISH},{options}"));
+    site
+}
+
+pub fn url(site: &Site) -> String {
+    site.status().published.unwrap()
+}
+
+pub fn attach(edge: &Site, name: &str, url: &str, more: &str) {
+    edge.put(
+        &format!("{name}.toml"),
+        format!("kind = 'site'\nname = '{name}'\nurl = '{url}'\ntoken_file = 'token'\n{more}").as_bytes(),
+    );
+    edge.sh(&format!("reelfs library add m --config {name}.toml"));
+}
+
+fn curl(arguments: &str) -> String {
+    format!("curl -s --noproxy '*' --path-as-is -H 'Authorization: Bearer {TOKEN}' {arguments}")
+}
+
+#[test]
+fn only_the_published_folder_is_served_and_only_with_the_token() {
+    let site = publisher(FAST, "publish=pub");
+    site.sh("mkdir m/pub; echo secret >m/secret; ln -s ../secret m/pub/link; ln -s .. m/pub/up; printf 0123456789 >'m/pub/a b%'");
+    let url = url(&site);
+    assert!(url.starts_with("http://127.0.0.1:") && Site::new().status().published.is_none());
+    let code = |arguments: &str| site.sh(&curl(&format!("-o /dev/null -w '%{{http_code}}' {arguments}")));
+    for path in ["../secret", "%2e%2e/secret", "link", "up/secret", "", ".reelfs/bulk/secret"] {
+        assert_eq!(code(&format!("{url}/{path}")), "404", "{path}");
+    }
+    let file = format!("{url}/a%20b%25");
+    assert_eq!(
+        site.sh(&format!(
+            "curl -s --noproxy '*' -H 'Authorization: Bearer wrong' -w '%{{http_code}}' -o /dev/null {file}"
+        )),
+        "401"
+    );
+    assert_eq!(
+        ["", "-r 2-4", "-r -3", "-r 8-99"].map(|range| site.sh(&curl(&format!("{range} {file}")))),
+        ["0123456789", "234", "789", "89"]
+    );
+    assert_eq!(
+        ["-r 10-", "-X PUT", "-H 'If-Match: \"x\"'", "-I"].map(|how| code(&format!("{how} {file}"))),
+        ["416", "405", "412", "200"]
+    );
+    site.fails(
+        "reelfs unmount m; echo short >token; reelfs mount -o publish=/,token_file=token d0.img m",
+        1,
+        "16 to 512 characters",
+    );
+}
+
+#[test]
+fn a_full_origin_says_when_to_come_back_and_its_edge_waits_for_room() {
+    let (origin, edge) = (publisher("--disk-model rate=3MB/s,seek=1ms,latency=1ms", ""), publisher(FAST, ""));
+    ["m/one", "m/two"].iter().for_each(|name| origin.put(name, &noise(1, LEN)));
+    origin.sh("setfattr -n user.reelfs.rate -v 16M m; reelfs settle m");
+    attach(&edge, "origin", &url(&origin), "heads = false");
+    let viewer = origin.open("m/one").unwrap();
+    viewer.read_exact_at(&mut vec![0; 9 * MIB], 0).unwrap();
+    let head = origin.sh(&curl(&format!("-D - -o /dev/null {}/two", url(&origin))));
+    assert!(head.contains("503") && head.contains("retry-after: 2"), "{head}");
+    let mut reader = edge.start(&format!("cmp m/two {}", origin.path("m/.reelfs/bulk/two").display()));
+    eventually("the edge was refused too", || origin.status().refused >= 2);
+    drop(viewer);
+    assert!(reader.0.wait().unwrap().success());
+}
+
+#[test]
+fn an_edge_feeds_an_edge_over_tls_and_a_replaced_clip_is_never_mixed() {
+    let [origin, middle, edge] = [0; 3].map(|_| publisher(FAST, ""));
+    origin.sh("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=origin -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false");
+    origin.remount(&format!("{PUBLISH},tls_cert=cert,tls_key=key"));
+    origin.sh(r"mkdir m/films; echo odd >m/films/$'\xff?#'; touch m/empty");
+    origin.put("m/films/one", &noise(1, LEN));
+    origin.sh("setfattr -n user.reelfs.rate -v 4M m/films; reelfs settle m");
+    middle.put(
+        "untrusted.toml",
+        format!("kind = 'site'\nurl = '{}'\ntoken_file = 'token'", url(&origin)).as_bytes(),
+    );
+    middle.fails("reelfs library add m --config untrusted.toml", 1, "certificate");
+    attach(&middle, "origin", &url(&origin), &format!("ca_file = '{}'", origin.path("cert").display()));
+    attach(&edge, "middle", &url(&middle), "folder = 'far'");
+    assert_eq!(
+        (tier(&middle, "m/films/one"), tier(&edge, "m/far/films/one")),
+        ("cold".into(), "cold".into())
+    );
+    assert_eq!(edge.sh(r"cat m/far/empty m/far/films/$'\xff?#'"), "odd");
+    edge.assert_holds("m/far/films/one", &noise(1, LEN));
+    [&middle, &edge].iter().for_each(|site| _ = site.sh("reelfs settle m; reelfs evict m"));
+
+    let old = edge.open("m/far/films/one").unwrap();
+    origin.sh("touch -r m/films/one time");
+    origin.create("m/films/one").write_all_at(&noise(2, LEN), 0).unwrap();
+    origin.sh("touch -r time m/films/one; rm m/empty; reelfs settle m");
+    assert_eq!(errno(old.read_exact_at(&mut [0; 10], 20 * MIB as u64)), Some(libc::EIO));
+    [&middle, &edge].iter().for_each(|site| _ = site.sh("reelfs library import m"));
+    edge.assert_holds("m/far/films/one", &noise(2, LEN));
+    let mut head = vec![0; MIB];
+    old.read_exact_at(&mut head, 0).unwrap();
+    assert!(head == noise(1, LEN)[..MIB] && !edge.path("m/far/empty").exists());
+}
+
+/// Passes requests on to `origin`. It cuts every other answer short, and flips a bit in the rest.
+fn bad_link(origin: &str) -> String {
+    let (listener, origin) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), origin.trim_start_matches("http://").to_owned());
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for (count, mut near) in listener.incoming().flatten().enumerate() {
+            let Ok(far) = TcpStream::connect(&origin) else { return };
+            let (mut from, mut to) = (near.try_clone().unwrap(), far.try_clone().unwrap());
+            std::thread::spawn(move || {
+                std::io::copy(&mut from, &mut to).and(to.shutdown(std::net::Shutdown::Both))
+            });
+            std::thread::spawn(move || {
+                let (mut far, mut byte) = (far, [0]);
+                let _ = std::io::copy(&mut (&far).take(4_567_890), &mut near);
+                if count % 2 == 0 && far.read_exact(&mut byte).is_ok() {
+                    let _ = near.write_all(&[!byte[0]]).and_then(|()| std::io::copy(&mut far, &mut near));
+                }
+                near.shutdown(std::net::Shutdown::Both)
+            });
+        }
+    });
+    url
+}
+
+#[test]
+fn a_transfer_that_breaks_or_is_damaged_goes_on_from_there() {
+    let [origin, edge] = [0; 2].map(|_| publisher(FAST, ""));
+    origin.put("m/film", &noise(1, LEN));
+    origin.sh("reelfs settle m");
+    attach(&edge, "origin", &bad_link(&url(&origin)), "heads = false");
+    edge.assert_holds("m/film", &noise(1, LEN));
+    let received =
+        edge.json("reelfs library list --json m")[0]["media"][0]["received_bytes"].as_u64().unwrap() as usize;
+    assert!((LEN + 1..LEN + 8 * MIB).contains(&received), "{received}");
+}
