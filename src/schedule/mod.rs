@@ -7,6 +7,7 @@
 
 mod carousel;
 mod convoy;
+pub mod delivery;
 mod dispatch;
 mod grid;
 pub mod jukebox;
