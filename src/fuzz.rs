@@ -108,6 +108,13 @@ pub fn admin(bytes: &[u8]) {
     let _ = crate::control::read_request(bytes);
     let text = String::from_utf8_lossy(bytes);
     let _ = crate::plan::parse(&text, false);
+    // Either file beside a sound one of the other kind, so that what is read is planned too.
+    let sound_topology = include_str!("../docs/examples/topology.toml");
+    let sound_requests = include_str!("../docs/examples/requests.csv");
+    for (topology, requests) in [(&*text, sound_requests), (sound_topology, &*text)] {
+        let _ = crate::plan::Topology::parse(topology)
+            .and_then(|topology| topology.plan_text(requests, std::time::UNIX_EPOCH, Default::default()));
+    }
     let _ =
         (text.parse::<MountOptions>(), text.parse::<crate::DiskModel>(), text.parse::<crate::units::Rate>());
 }

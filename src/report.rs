@@ -18,6 +18,10 @@ macro_rules! report {
     };
 }
 
+mod sites;
+
+pub use sites::*;
+
 report! {
     /// A mounted volume at this moment.
     pub struct Status {

@@ -1,6 +1,7 @@
 //! The clips that are to be planned, from CSV or TOML.
 
-use crate::units::{Rate, UnitError, parse_duration, show_name, show_path};
+use super::rows::{Columns, Lines, Row, all_rows, csv_rows, rate, time};
+use crate::units::{Rate, show_name, show_path};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
@@ -8,7 +9,7 @@ use std::path::Path;
 use std::time::Duration;
 
 const MOST_CLIPS: usize = 20_000;
-const COLUMNS: [&str; 4] = ["clip", "period", "rate", "length"];
+const COLUMNS: Columns<4> = Columns { names: ["clip", "period", "rate", "length"], required: 2 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
@@ -25,9 +26,6 @@ pub struct Catalogue {
     pub(crate) entries: Vec<Entry>,
 }
 
-/// A line's number, and its fields in the order of [`COLUMNS`].
-type Row = (u64, [String; 4]);
-
 impl Catalogue {
     /// Reads TOML if the name ends in `.toml` or the text has a `[[table]]`, and otherwise CSV.
     pub fn read(path: &Path) -> Result<Self> {
@@ -40,7 +38,7 @@ impl Catalogue {
 pub fn parse(text: &str, is_named_toml: bool) -> Result<Vec<Entry>> {
     let is_toml = is_named_toml
         || text.lines().map(str::trim).any(|line| line.starts_with("[[") && line.ends_with("]]"));
-    let rows = if is_toml { toml_rows(text) } else { csv_rows(text) }?;
+    let rows = if is_toml { toml_rows(text) } else { csv_rows(text, &COLUMNS, MOST_CLIPS) }?;
     ensure!(!rows.is_empty(), "it lists no clips");
     ensure!(rows.len() <= MOST_CLIPS, "it lists more than {MOST_CLIPS} clips, which is the limit");
     let mut seen = HashMap::new();
@@ -56,131 +54,20 @@ pub fn parse(text: &str, is_named_toml: bool) -> Result<Vec<Entry>> {
     }))
 }
 
-/// What all rows give, or else what is wrong with each that is bad.
-pub fn all_rows<T>(rows: impl Iterator<Item = (u64, Result<T>)>) -> Result<Vec<T>> {
-    const MOST_SHOWN: usize = 20;
-    let (mut good, mut bad) = (Vec::new(), Vec::new());
-    for (line, outcome) in rows {
-        match outcome {
-            Ok(item) => good.push(item),
-            Err(error) => bad.push(format!("line {line}: {error:#}")),
-        }
-    }
-    if bad.len() > MOST_SHOWN {
-        bad[MOST_SHOWN] = format!("and {} more bad rows", bad.len() - MOST_SHOWN);
-        bad.truncate(MOST_SHOWN + 1);
-    }
-    if bad.is_empty() { Ok(good) } else { Err(anyhow!(bad.join("\n"))) }
-}
-
-/// As [`parse_duration`], or hours, minutes and seconds as spreadsheets write them.
-fn time(text: &str) -> Result<Duration, UnitError> {
-    let time = match Vec::from_iter(text.split(':'))[..] {
-        [hours, minutes, seconds] => parse_duration(&format!("{hours}h{minutes}m{seconds}s")).ok(),
-        _ => parse_duration(text).ok(),
-    };
-    time.filter(|time| !time.is_zero())
-        .ok_or_else(|| UnitError::new(text, "a time above zero; write it as 90s, 5m, 1h30m or 1:30:00"))
-}
-
-fn entry(line: u64, [clip, period, rate, length]: [String; 4]) -> Result<Entry> {
+fn entry(line: u64, [clip, period, speed, length]: [String; 4]) -> Result<Entry> {
     ensure!(!clip.is_empty() && clip.len() <= 4096, "the clip needs a name, of at most 4096 bytes");
     let given = |text: &str| !text.is_empty();
-    let rate = given(&rate).then(|| rate.parse::<Rate>()).transpose().context("rate")?;
-    ensure!(
-        rate.is_none_or(|rate| rate.bits_per_second() >= 1000),
-        "the rate is below 1 kb/s; a bare number counts bits, so write 16M for megabits"
-    );
     Ok(Entry {
         line,
         clip,
         period: time(&period).context("period")?,
-        rate,
+        rate: given(&speed).then(|| rate(&speed)).transpose()?,
         length: given(&length).then(|| time(&length)).transpose().context("length")?,
     })
 }
 
-fn column(heading: &str) -> Option<usize> {
-    COLUMNS.iter().position(|name| heading.trim().eq_ignore_ascii_case(name))
-}
-
-/// Rows above the headings, blank rows and columns of other names are passed over.
-fn csv_rows(text: &str) -> Result<Vec<Row>> {
-    /// Room for a title and a few notes.
-    const HEADINGS_WITHIN: usize = 50;
-    let records = |delimiter| {
-        let mut reader = csv::ReaderBuilder::new();
-        reader
-            .delimiter(delimiter)
-            .has_headers(false)
-            .flexible(true)
-            .trim(csv::Trim::All)
-            .from_reader(text.as_bytes())
-            .into_records()
-            .flatten()
-    };
-    let is_headings = |record: &csv::StringRecord| {
-        [0, 1].iter().all(|wanted| record.iter().any(|heading| column(heading) == Some(*wanted)))
-    };
-    let found = b",;\t|".iter().find_map(|delimiter| {
-        Some((*delimiter, records(*delimiter).take(HEADINGS_WITHIN).position(|record| is_headings(&record))?))
-    });
-    let (delimiter, above) =
-        found.context("it has no row of headings; begin it with clip,period and, if needed, rate,length")?;
-    let mut records = records(delimiter).skip(above);
-    let headings = records.next().unwrap_or_default();
-    let places = [0, 1, 2, 3].map(|wanted| {
-        Vec::from_iter((0..headings.len()).filter(|place| column(&headings[*place]) == Some(wanted)))
-    });
-    if let Some(twice) = places.iter().position(|places| places.len() > 1) {
-        bail!("two columns are headed {}; keep one", COLUMNS[twice]);
-    }
-    let filled = records.filter(|record| record.iter().any(|field| !field.is_empty())).take(MOST_CLIPS + 1);
-    let mut lines = Lines::new(text);
-    all_rows(filled.map(|record| {
-        // The reader takes a record to begin where the last one ended, before any blank lines.
-        let start = record.position().map_or(0, |position| position.byte() as usize);
-        let line = lines.at(text.len() - text[start..].trim_start_matches('\n').len());
-        let fields = places
-            .each_ref()
-            .map(|place| place.first().and_then(|place| record.get(*place)).unwrap_or_default().to_owned());
-        let is_overlong = record.iter().skip(headings.len()).any(|field| !field.is_empty());
-        (
-            line,
-            if is_overlong {
-                Err(anyhow!(
-                    "it has more fields than there are headings; put quotes around a field with a {:?} in it",
-                    delimiter as char
-                ))
-            } else {
-                Ok((line, fields))
-            },
-        )
-    }))
-}
-
-/// Finds the lines of offsets that only grow.
-struct Lines<'a> {
-    text: &'a [u8],
-    counted: usize,
-    line: u64,
-}
-
-impl<'a> Lines<'a> {
-    fn new(text: &'a str) -> Self {
-        Self { text: text.as_bytes(), counted: 0, line: 1 }
-    }
-
-    fn at(&mut self, offset: usize) -> u64 {
-        let passed = self.text.get(self.counted..offset).unwrap_or_default();
-        self.line += passed.iter().filter(|byte| **byte == b'\n').count() as u64;
-        self.counted += passed.len();
-        self.line
-    }
-}
-
 /// An array of tables, whatever it is called. In each, `name` or `path` may stand for `clip`.
-fn toml_rows(text: &str) -> Result<Vec<Row>> {
+fn toml_rows(text: &str) -> Result<Vec<Row<4>>> {
     let arrays: BTreeMap<String, Vec<toml::Spanned<toml::Table>>> = crate::text::toml(text)
         .map_err(|error| anyhow!("{error}; a catalogue is [[clip]] tables, each with a name and a period"))?;
     let mut tables = Vec::from_iter(arrays.into_values().flatten());
@@ -190,10 +77,11 @@ fn toml_rows(text: &str) -> Result<Vec<Row>> {
         let (line, mut fields) = (lines.at(table.span().start), <[String; 4]>::default());
         let filled = table.into_inner().into_iter().try_for_each(|(key, value)| {
             let is_name = ["name", "path"].iter().any(|name| key.eq_ignore_ascii_case(name));
-            let place = column(&key)
+            let place = COLUMNS
+                .place(&key)
                 .or(is_name.then_some(0))
                 .with_context(|| format!("{key:?} is none of name, period, rate and length"))?;
-            ensure!(fields[place].is_empty(), "the {} is given twice", COLUMNS[place]);
+            ensure!(fields[place].is_empty(), "the {} is given twice", COLUMNS.names[place]);
             fields[place] = value.as_str().map_or(value.to_string(), |text| text.trim().into());
             Ok(())
         });

@@ -1,11 +1,17 @@
-//! Plans for periodic clips: from a catalogue, to what is offered and when.
+//! Plans for periodic clips: from a catalogue, to what is offered and when. And for deliveries
+//! over a [`Topology`] of sites.
 
 mod catalogue;
+mod rows;
+pub(crate) mod sites;
 
+pub use crate::schedule::delivery::Heat;
 pub use catalogue::Catalogue;
+pub(crate) use catalogue::Entry;
 #[cfg(any(test, fuzzing))]
 pub(crate) use catalogue::parse;
-pub(crate) use catalogue::{Entry, all_rows};
+pub(crate) use rows::all_rows;
+pub use sites::Topology;
 
 use crate::disk::DiskModel;
 use crate::layout::Layout;

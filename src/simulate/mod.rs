@@ -6,6 +6,7 @@ mod fetching;
 mod jukebox;
 mod placements;
 mod robot;
+mod sites;
 mod startup;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,7 @@ mod tests;
 pub use fetching::fetching;
 pub use jukebox::jukebox;
 pub use placements::placements;
+pub use sites::sites;
 pub use startup::startup;
 
 use crate::disk::{DiskModel, MAX_DISKS};

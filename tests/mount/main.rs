@@ -4,6 +4,7 @@ mod admission;
 mod changer;
 mod cold;
 mod commands;
+mod deliveries;
 mod failures;
 mod formats;
 mod jukebox;

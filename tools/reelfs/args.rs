@@ -86,6 +86,9 @@ Examples:
   reelfs plan autumn.csv --disks 16 --disk-model rate=150MB/s,seek=16ms,latency=9ms"
     )]
     Plan(Plan),
+    /// Deliver reserved clips over a network of sites
+    #[command(subcommand)]
+    Sites(crate::sites::Sites),
     #[command(flatten)]
     Cold(crate::cold::Command),
     /// Run the mount's scheduler on modelled disks and a virtual clock
@@ -227,6 +230,16 @@ pub enum Simulate {
         /// Draw what the drives do in the first hour at the highest load
         #[arg(long, value_name = "FILE")]
         gantt: Option<PathBuf>,
+        #[command(flatten)]
+        figure: Figure,
+    },
+    /// The cost of deliveries against prices, storage, popularity and the measure of heat
+    Sites {
+        /// How many sets of requests each point is the mean of
+        #[arg(long, default_value_t = 10)]
+        runs: u64,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
         #[command(flatten)]
         figure: Figure,
     },

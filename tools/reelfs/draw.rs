@@ -2,7 +2,9 @@
 
 use anyhow::{Context, Result};
 use plotters::prelude::*;
-use reelfs::report::{Activity, Experiment, Plan};
+use reelfs::report::{Activity, Deliveries, Experiment, Plan};
+use reelfs::units::show_name;
+use std::collections::BTreeMap;
 use std::path::Path;
 
 const FONT: &str = "sans-serif";
@@ -178,4 +180,83 @@ pub fn gantt(charts: &[(String, Vec<Activity>)], path: &Path) -> Result<()> {
             Ok(())
         },
     )
+}
+
+/// A row for each site and a colour for each clip. Bars are residencies, lines are streams, and dots are viewers.
+pub fn deliveries(plan: &Deliveries, path: &Path) -> Result<()> {
+    let mut counts = BTreeMap::new();
+    plan.viewings.iter().for_each(|viewing| *counts.entry(&viewing.clip).or_insert(0) += 1);
+    let mut clips = Vec::from_iter(counts.keys().copied());
+    clips.sort_by_key(|clip| -counts[clip]);
+    clips.truncate(COLOURS.len());
+    let mut rows = BTreeMap::new();
+    let on_routes = plan.transfers.iter().flat_map(|transfer| &transfer.route);
+    for site in
+        plan.warehouses.iter().chain(on_routes).chain(plan.viewings.iter().map(|viewing| &viewing.site))
+    {
+        let next = rows.len() as f64;
+        rows.entry(site).or_insert(next);
+    }
+    let start = plan.viewings.first().map_or(plan.unix_time, |first| first.unix_time);
+    let hours = |unix_time: f64| (unix_time - start) / 3600.0;
+    let end =
+        plan.viewings.iter().map(|viewing| hours(viewing.unix_time + viewing.seconds)).fold(0.001, f64::max);
+    let short = |name: &str| show_name(String::from_iter(name.chars().take(18)).as_bytes());
+    let mut title =
+        format!("Cost {:.3}, against {:.3} with no caching", plan.cost, plan.cost_without_caching);
+    if clips.len() < counts.len() {
+        title += &format!(" (the {} most viewed of {} clips are drawn)", clips.len(), counts.len());
+    }
+    let height = 140 + (40 + 4 * clips.len() as u32) * rows.len() as u32;
+    save(path, (1200, height), &title, |canvas| {
+        let left = -end / 30.0;
+        let mut chart = ChartBuilder::on(canvas)
+            .margin(15)
+            .margin_top(35)
+            .margin_left(160)
+            .x_label_area_size(40)
+            .build_cartesian_2d(left..end, rows.len() as f64..0.0)?;
+        let label = format!(
+            "hours from {}; bars are residencies, lines streams from a ring, and dots viewers",
+            crate::sites::moment(start)
+        );
+        chart.configure_mesh().disable_mesh().label_style((FONT, 14)).x_desc(label).draw()?;
+        for (site, row) in &rows {
+            chart.draw_series([PathElement::new([(left, *row), (end, *row)], BLACK.mix(0.15))])?;
+            let top = chart.backend_coord(&(0.0, row + 0.5)).1 - canvas.get_base_pixel().1 - 7;
+            canvas.draw(&Text::new(short(site), (10, top), (FONT, 14)))?;
+        }
+        for (lane, (clip, colour)) in clips.iter().zip(COLOURS).enumerate() {
+            canvas.draw(&Text::new(
+                short(clip),
+                (160 + 145 * lane as i32, 10),
+                (FONT, 14).into_font().color(&colour),
+            ))?;
+            let down = (lane + 1) as f64 / (clips.len() + 1) as f64;
+            let at = |site: &String, unix_time| (hours(unix_time).max(left), rows[site] + down);
+            for stay in plan.residencies.iter().filter(|stay| stay.clip == **clip) {
+                let [from, last, until] =
+                    [stay.from_unix_time, stay.last_start_unix_time, stay.until_unix_time]
+                        .map(|time| at(&stay.site, time));
+                let bars = [([from, last], 0.8), ([last, until], 0.3)];
+                chart.draw_series(
+                    bars.map(|(ends, shade)| PathElement::new(ends, colour.mix(shade).stroke_width(6))),
+                )?;
+            }
+            for sent in plan.transfers.iter().filter(|sent| sent.clip == **clip) {
+                let stops = Vec::from_iter(sent.route.iter().map(|site| at(site, sent.unix_time)));
+                let marks = stops
+                    .iter()
+                    .enumerate()
+                    .map(|(hop, stop)| Circle::new(*stop, if hop == 0 { 6 } else { 2 }, colour));
+                chart.draw_series(marks)?;
+                chart.draw_series([PathElement::new(stops, colour)])?;
+            }
+            let viewings = plan.viewings.iter().filter(|viewing| viewing.clip == **clip);
+            chart.draw_series(
+                viewings.map(|viewing| Circle::new(at(&viewing.site, viewing.unix_time), 5, colour.filled())),
+            )?;
+        }
+        Ok(())
+    })
 }

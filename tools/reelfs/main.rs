@@ -8,6 +8,7 @@ mod mount;
 mod output;
 mod progress;
 mod show;
+mod sites;
 
 use anyhow::Result;
 use args::{Command, Disk, Figure, Format, NewDisk, Simulate, Wait};
@@ -82,6 +83,10 @@ fn run(command: Command) -> Result<ExitCode> {
             let (results, charts) = simulate::jukebox(requests, seed)?;
             gantt.iter().try_for_each(|path| draw::gantt(&charts, path))?;
             experiment(&results, &figure)?
+        }
+        Command::Sites(command) => return sites::run(command),
+        Command::Simulate(Simulate::Sites { runs, seed, figure }) => {
+            experiment(&simulate::sites(runs, seed)?, &figure)?
         }
         Command::Plan(args) => plan(args)?,
         Command::Simulate(Simulate::Placements { disks, seed, figure }) => {
