@@ -6,6 +6,7 @@ mod changer;
 mod cold;
 mod commands;
 mod edges;
+mod deliveries;
 mod failures;
 mod formats;
 mod jukebox;

@@ -88,6 +88,9 @@ Examples:
     Plan(Plan),
     /// Book a place for a viewer in advance; it is confirmed or refused at once
     Reserve(crate::reserve::Reserve),
+    /// Deliver reserved clips over a network of sites
+    #[command(subcommand)]
+    Sites(crate::sites::Sites),
     #[command(flatten)]
     Cold(crate::cold::Command),
     /// Run the mount's scheduler on modelled disks and a virtual clock
@@ -235,6 +238,16 @@ pub enum Simulate {
         /// Draw what the drives do in the first hour at the highest load
         #[arg(long, value_name = "FILE")]
         gantt: Option<PathBuf>,
+        #[command(flatten)]
+        figure: Figure,
+    },
+    /// The cost of deliveries against prices, storage, popularity and the measure of heat
+    Sites {
+        /// How many sets of requests each point is the mean of
+        #[arg(long, default_value_t = 10)]
+        runs: u64,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
         #[command(flatten)]
         figure: Figure,
     },
