@@ -1,9 +1,11 @@
 //! `mkfs-reelfs`: makes a volume.
 
+#[path = "../tools/manual.rs"]
+mod manual;
 #[path = "../tools/output.rs"]
 mod output;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use output::{disk_rate, print, print_json, table, warn};
 use reelfs::report::Formatted;
 use reelfs::units::{Rate, parse_duration, parse_size, show_size};
@@ -53,6 +55,9 @@ struct Args {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+    /// Writes the manual page and the shell completions into a folder.
+    #[arg(long, hide = true, exclusive = true)]
+    manual: Option<PathBuf>,
     #[arg(required = true, value_name = "DISK")]
     disks: Vec<PathBuf>,
 }
@@ -62,6 +67,9 @@ fn main() -> ExitCode {
 }
 
 fn run(args: Args) -> anyhow::Result<ExitCode> {
+    if let Some(folder) = &args.manual {
+        return Ok(manual::write(Args::command(), folder).map(|()| ExitCode::SUCCESS)?);
+    }
     let mut options = FormatOptions::default();
     (options.size, options.label, options.redundancy, options.layout) =
         (args.size, args.label, args.redundancy, args.layout);

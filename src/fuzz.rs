@@ -105,7 +105,11 @@ pub fn container(bytes: &[u8]) {
 
 /// A request on the admin socket, and the text that users type.
 pub fn admin(bytes: &[u8]) {
-    let _ = crate::control::read_request(bytes);
+    let _ = (
+        crate::control::read_request(bytes),
+        crate::tier::medium::read_manifest(bytes),
+        crate::site::read_tree(bytes),
+    );
     let text = String::from_utf8_lossy(bytes);
     let _ = crate::plan::parse(&text, false);
     // Either file beside a sound one of the other kind, so that what is read is planned too.

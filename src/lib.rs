@@ -11,6 +11,7 @@ mod fuse;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod ingest;
 mod layout;
 mod media;
 pub mod plan;
@@ -27,5 +28,6 @@ mod volume;
 pub use control::{Admin, DiskSpec, Order};
 pub use daemon::serve;
 pub use disk::{DiskModel, Striping};
+pub use ingest::import;
 pub use layout::{Layout, Redundancy};
-pub use volume::{FormatOptions, MountOptions, check, extract, format};
+pub use volume::{FormatOptions, Identity, MountOptions, check, extract, find_disks, format, identify};

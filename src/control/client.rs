@@ -51,6 +51,10 @@ impl Admin {
         reply.map_err(anyhow::Error::msg)
     }
 
+    pub fn mount_point(&self) -> &Path {
+        &self.mount.point
+    }
+
     pub fn status(&self) -> Result<Status> {
         self.ask(&Request::Status)
     }

@@ -9,9 +9,10 @@ use crate::disk::Access;
 use crate::report::Status;
 use crate::stream::{Caller, spawn};
 use crate::units::show_path;
-use crate::volume::{Error, MountOptions, Opened, Volume, panic_is_contained};
+use crate::volume::{Error, MountOptions, Opened, Volume, find_disks, panic_is_contained};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crossbeam::channel::{Receiver, Sender, unbounded};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -45,7 +46,13 @@ pub fn serve(
             std::process::abort();
         }
     }));
+    let named = [disks, &options.more_disks].concat();
+    let disks = &if options.scan { find_disks(&named)? } else { named };
     let point = prepare(point, disks)?;
+    // Each viewer over HTTP and each network disk is a descriptor, and services start with few.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
     let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     signals.thread_block()?;
     let volume = Volume::open(

@@ -49,7 +49,10 @@ fn with(mut response: Response<String>, name: HeaderName, value: &str) -> Respon
 
 fn failure(error: Error) -> Response<String> {
     match error {
-        Error::Busy(_) => with(refusal(StatusCode::SERVICE_UNAVAILABLE, error), header::RETRY_AFTER, "2"),
+        Error::Offline | Error::BadMedium | Error::Unreadable => refusal(StatusCode::BAD_GATEWAY, error),
+        Error::Busy(_) | Error::TooLate => {
+            with(refusal(StatusCode::SERVICE_UNAVAILABLE, error), header::RETRY_AFTER, "2")
+        }
         Error::Name(_) => refusal(StatusCode::NOT_FOUND, "there is no such file"),
         _ => refusal(StatusCode::INTERNAL_SERVER_ERROR, error),
     }
@@ -142,6 +145,14 @@ impl Publisher {
         };
         let (mut range, in_blocks) =
             (part.clone().unwrap_or(0..len), asked.header(header::ACCEPT) == Some(BLOCKS));
+        // Whether a cold range can be had at all is found out while there is still a status to say it with.
+        if let Some(Err(error)) = handle
+            .as_ref()
+            .filter(|handle| handle.is_absent_at(range.start))
+            .map(|handle| handle.read(range.start, 1, &caller()))
+        {
+            return reply.whole(failure(error));
+        }
         let mut head = Response::builder()
             .header(header::ETAG, &tag)
             .header(header::ACCEPT_RANGES, "bytes")

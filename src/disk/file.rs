@@ -58,6 +58,17 @@ impl FileDisk {
         }
     }
 
+    /// For a look at its labels, whoever holds it.
+    pub fn peek(path: &Path) -> Result<Self, OpenError> {
+        let name = show_path(path);
+        let open = |flags| File::options().read(true).custom_flags(flags | libc::O_NONBLOCK).open(path);
+        let opened = open(libc::O_DIRECT)
+            .or_else(|_| open(0))
+            .and_then(|mut file| Ok((file.seek(SeekFrom::End(0))?, file)));
+        let (size, file) = opened.map_err(|error| OpenError::Io(name.clone(), error))?;
+        Ok(Self { file, name, size: size / BLOCK * BLOCK, image: false })
+    }
+
     fn open_now(path: &Path, access: Access) -> Result<Self, OpenError> {
         let name = show_path(&std::path::absolute(path).unwrap_or(path.into()));
         let failed = |error| OpenError::Io(name.clone(), error);

@@ -88,3 +88,11 @@ report! {
         pub storage_bytes: u64,
     }
 }
+
+impl Deliveries {
+    /// Reads a plan back from its JSON.
+    pub fn read(path: &std::path::Path) -> anyhow::Result<Self> {
+        serde_json::from_str(&crate::text::read(path)?)
+            .map_err(|error| anyhow::anyhow!("{error}; give what `reelfs sites plan --json` printed"))
+    }
+}

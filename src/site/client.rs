@@ -18,7 +18,6 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::crypto::ring::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
@@ -119,7 +118,7 @@ impl SiteConfig {
             });
             ensure!(!roots.is_empty(), "there is no certificate to trust; name one with ca_file");
             Ok(TlsConnector::from(Arc::new(
-                ClientConfig::builder_with_provider(default_provider().into())
+                ClientConfig::builder_with_provider(super::cryptography())
                     .with_safe_default_protocol_versions()?
                     .with_root_certificates(roots)
                     .with_no_client_auth(),

@@ -7,6 +7,8 @@ mod client;
 mod server;
 mod transfer;
 
+#[cfg(any(test, fuzzing))]
+pub use client::read_tree;
 pub use client::{Site, SiteConfig};
 pub use server::{Asked, Listener, Reply, refusal};
 pub use transfer::Transfer;
@@ -20,6 +22,14 @@ pub const TREE: &str = "/.reelfs/tree";
 pub const BLOCKS: &str = "application/vnd.reelfs.blocks";
 /// Blocks end at multiples of this, and at the end of the range.
 pub const BLOCK: u64 = MIB;
+
+#[expect(
+    deprecated,
+    reason = "it lacks post-quantum key exchange, but builds in seconds with only a C compiler"
+)]
+fn cryptography() -> std::sync::Arc<tokio_rustls::rustls::crypto::CryptoProvider> {
+    tokio_rustls::rustls::crypto::ring::default_provider().into()
+}
 
 pub fn read_token(path: &Path) -> Result<String> {
     let text =

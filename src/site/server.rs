@@ -17,12 +17,11 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::ring::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-/// Below the usual limit on open files.
-const MOST_CONNECTIONS: usize = 900;
+/// Each may have a thread and three blocks.
+const MOST_CONNECTIONS: usize = 2048;
 const LONGEST_HEAD: usize = 32 << 10;
 /// For a handshake, and for a request's head.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -113,7 +112,7 @@ impl Listener {
             let certificates = CertificateDer::pem_file_iter(chain)
                 .and_then(Iterator::collect)
                 .with_context(|| show_path(chain))?;
-            let config = ServerConfig::builder_with_provider(default_provider().into())
+            let config = ServerConfig::builder_with_provider(super::cryptography())
                 .with_safe_default_protocol_versions()?
                 .with_no_client_auth()
                 .with_single_cert(

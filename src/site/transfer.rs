@@ -116,6 +116,11 @@ impl Transfer {
                     "the file has been replaced or deleted there".into(),
                 )));
             }
+            StatusCode::BAD_GATEWAY => {
+                return Err(Setback::Final(Fault::Medium(
+                    "it cannot get the file itself; see its log".into(),
+                )));
+            }
             StatusCode::UNAUTHORIZED => {
                 return Err(Setback::Final(Fault::Offline("it does not accept the token".into())));
             }

@@ -18,7 +18,7 @@ use std::path::PathBuf;
 /// bytes done and the bytes in all.
 pub fn check(paths: &[PathBuf], repair: bool, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
     check_disks(
-        Opened::from_paths(paths, if repair { Access::Write } else { Access::Read })?,
+        Opened::from_paths(&super::find_disks(paths)?, if repair { Access::Write } else { Access::Read })?,
         repair,
         progress,
     )

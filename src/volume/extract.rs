@@ -22,7 +22,7 @@ use std::sync::Arc;
 /// Copies the volume on `paths`, or the part at `only`, into the folder `to`, which must be empty or
 /// new. `progress` hears the bytes done and the bytes in all.
 pub fn extract(paths: &[PathBuf], only: &Path, to: &Path, progress: &dyn Fn(u64, u64)) -> Result<Extracted> {
-    let assembly = Opened::from_paths(paths, Access::Read)?.assemble()?;
+    let assembly = Opened::from_paths(&super::find_disks(paths)?, Access::Read)?.assemble()?;
     let mut loaded = load(&assembly, Salvage::Yes)?;
     let warnings = [assembly.complaints(), std::mem::take(&mut loaded.losses)].concat();
     let volume =

@@ -124,6 +124,7 @@ pub struct Handle {
 
 impl Volume {
     pub fn open_file(self: &Arc<Self>, ino: Ino, mode: OpenMode, caller: &Caller) -> Result<Handle> {
+        let mode = OpenMode { bulk: mode.bulk || self.scanners.include(caller), ..mode };
         let stated = self.stated_rate(&self.catalog.read(), ino).filter(|_| !mode.bulk);
         let recording = match mode.write {
             true => self.reserve_for_writing(
@@ -162,6 +163,7 @@ impl Volume {
         caller: &Caller,
     ) -> Result<(Stat, Handle)> {
         let rate = self.stated_rate(&self.catalog.read(), folder).map(|(rate, _)| rate);
+        let rate = rate.filter(|_| !self.scanners.include(caller));
         let waits = self.engine.waits_when_full();
         let recording = self.reserve_for_writing(
             folder,

@@ -10,6 +10,7 @@ mod chores;
 mod cold;
 mod commit;
 mod dirty;
+mod discover;
 mod disks;
 mod error;
 mod extract;
@@ -25,6 +26,7 @@ mod probe;
 mod published;
 mod read;
 mod relayout;
+mod scanners;
 mod status;
 mod sweep;
 #[cfg(test)]
@@ -36,6 +38,7 @@ mod xattr;
 
 pub use check::check;
 pub use cold::{Job, Standing};
+pub use discover::{Identity, find_disks, identify};
 pub use disks::NewDisk;
 pub use error::{Error, Result};
 pub use extract::extract;
@@ -93,6 +96,7 @@ pub struct Volume {
     /// Hears of files whose attributes have changed with no request from the kernel.
     watcher: OnceLock<Watcher>,
     memory: MemoryPlan,
+    scanners: scanners::Scanners,
     read_only: bool,
     /// Set when closing begins: no more changes are accepted, and chores stop.
     closing: AtomicBool,
@@ -246,6 +250,7 @@ impl Volume {
             watcher: OnceLock::new(),
             remotes: Mutex::default(),
             memory,
+            scanners: options.scanners.clone(),
             read_only: options.read_only,
             closing: false.into(),
             stopped: false.into(),

@@ -1,6 +1,7 @@
 //! The options of a mount, as `-o` spells them.
 
 use super::cold::{MOST_COPIES, Settings};
+use super::scanners::Scanners;
 use crate::schedule::Startup;
 use crate::stream::{Manners, WhenFull};
 use crate::units::{GIB, MIB, parse_duration, parse_size, show_size, time_or_zero};
@@ -14,6 +15,10 @@ use std::time::Duration;
 pub struct MountOptions {
     pub(crate) manners: Manners,
     pub(crate) startup: Startup,
+    pub(crate) scanners: Scanners,
+    /// Look for the other disks when one block device is named.
+    pub(crate) scan: bool,
+    pub(crate) more_disks: Vec<PathBuf>,
     pub(crate) cold: Settings,
     pub(crate) web: Web,
     pub(crate) memory: Option<u64>,
@@ -45,6 +50,9 @@ impl Default for MountOptions {
         Self {
             manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger, ample: 0.5 },
             startup: Startup::default(),
+            scanners: Scanners::default(),
+            scan: true,
+            more_disks: Vec::new(),
             cold: Settings::default(),
             web: Web {
                 publish: None,
@@ -129,6 +137,10 @@ impl MountOptions {
             ("token_file", Some(path)) => self.web.token_file = Some(path.into()),
             ("tls_cert", Some(path)) => self.web.certificate = Some(path.into()),
             ("tls_key", Some(path)) => self.web.key = Some(path.into()),
+            ("bulk_users", Some(names)) => self.scanners.add_users(names)?,
+            ("bulk_programs", Some(names)) => self.scanners.add_programs(names),
+            ("disk", Some(path)) => self.more_disks.push(path.into()),
+            ("noscan", None) => self.scan = false,
             ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
             ("head", Some(time)) => self.cold.head = Some(time_or_zero(time)?),
             ("recall_wait", Some(time)) => self.cold.wait = parse_duration(time)?,
@@ -158,7 +170,15 @@ impl MountOptions {
             (name @ ("exec" | "noexec"), None) => self.execute = name == "exec",
             ("degraded", None) => self.degraded = true,
             // These ask for what reelfs does anyway.
-            ("defaults" | "noatime" | "nodiratime" | "default_permissions", None) => {}
+            ("defaults" | "noatime" | "nodiratime" | "default_permissions" | "async", None) => {}
+            // Access times are never kept, and the rest is for mount(8) and systemd.
+            (
+                "atime" | "relatime" | "norelatime" | "lazytime" | "auto" | "noauto" | "nofail" | "_netdev"
+                | "nouser" | "users" | "owner" | "group",
+                None,
+            )
+            | ("user" | "comment", _) => {}
+            (name, _) if name.starts_with("x-") || name.starts_with("X-") => {}
             (_, None)
                 if Self::default()
                     .set(&format!("{option}="))

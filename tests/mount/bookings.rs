@@ -56,7 +56,7 @@ fn a_viewer_who_has_outlasted_its_clip_gives_way_to_a_booking() {
 #[test]
 fn a_cold_clip_is_staged_for_its_booking_and_stays() {
     let site = two_seats("head=0");
-    site.put("jukebox.toml", b"kind = 'simulated'\nfolder = 'j'\nspeed = 100");
+    site.put("jukebox.toml", b"kind = 'simulated'\nfolder = 'j'\nspeed = 100\n");
     site.sh("reelfs library add m --config jukebox.toml; reelfs archive m/clip[01]; reelfs evict m/clip[01]; reelfs reserve m/clip0 --at +1h");
     site.remount("head=0");
     eventually("it was staged", || tier(&site, "m/clip0") == "both");

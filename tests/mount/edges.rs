@@ -96,6 +96,7 @@ fn an_edge_feeds_an_edge_over_tls_and_a_replaced_clip_is_never_mixed() {
     middle.fails("reelfs library add m --config untrusted.toml", 1, "certificate");
     attach(&middle, "origin", &url(&origin), &format!("ca_file = '{}'", origin.path("cert").display()));
     attach(&edge, "middle", &url(&middle), "folder = 'far'");
+    middle.sh("reelfs evict m");
     assert_eq!(
         (tier(&middle, "m/films/one"), tier(&edge, "m/far/films/one")),
         ("cold".into(), "cold".into())
@@ -151,4 +152,41 @@ fn a_transfer_that_breaks_or_is_damaged_goes_on_from_there() {
     let received =
         edge.json("reelfs library list --json m")[0]["media"][0]["received_bytes"].as_u64().unwrap() as usize;
     assert!((LEN + 1..LEN + 8 * MIB).contains(&received), "{received}");
+}
+
+#[test]
+fn a_plan_is_carried_out_with_the_planned_bytes_on_each_link() {
+    let [warehouse, north, far] = [0; 3].map(|_| publisher(FAST, ""));
+    warehouse.put("m/film", &noise(1, 6_000_000));
+    warehouse.sh("setfattr -n user.reelfs.rate -v 16M m; reelfs settle m");
+    attach(&north, "archive", &url(&warehouse), "heads = false");
+    attach(&far, "north", &url(&north), "heads = false");
+    far.put("topology.toml", br#"
+        site = [{ name = "archive", warehouse = true }, { name = "north", storage = "1GB", price_per_gb_hour = 1 }, { name = "far" }]
+        link = [{ from = "archive", to = "north", price_per_gb = 16 }, { from = "north", to = "far", price_per_gb = 8 }]"#);
+    far.put(
+        "requests.csv",
+        b"clip,site,time,size,length\nfilm,far,+5s,6000000,3s\nfilm,north,+10s\nfilm,far,+17s",
+    );
+    let plan = far.json("reelfs sites plan topology.toml requests.csv --json | tee plan.json");
+    far.fails("reelfs sites apply plan.json fra=m", 1, "check its spelling");
+    let mut applying = far.start(&format!(
+        "reelfs sites apply plan.json far=m north={} --lead 3s --json >applied.json",
+        north.path("m").display()
+    ));
+    for (viewing, site) in plan["viewings"].as_array().unwrap().iter().zip([&far, &north, &far]) {
+        eventually("it was time", || {
+            std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64() >= viewing["unix_time"].as_f64().unwrap()
+        });
+        assert_eq!(site.status().reservations[0].state, "held", "it is staged, and has its place");
+        site.assert_holds("m/film", &noise(1, 6_000_000));
+    }
+    assert!(applying.0.wait().unwrap().success());
+    let links = far.json("cat applied.json")["links"].clone();
+    assert_eq!(
+        [0, 1].map(|link| [&links[link]["planned_bytes"], &links[link]["bytes"]]
+            .map(|bytes| bytes.as_u64().unwrap())),
+        [[6_000_000; 2], [12_000_000; 2]]
+    );
+    assert_eq!((tier(&north, "m/film"), north.status().stalls + far.status().stalls), ("cold".into(), 0));
 }

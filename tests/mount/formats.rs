@@ -21,7 +21,16 @@ fn version_1_opens_whole_also_from_its_parity_and_takes_changes() {
         assert_eq!(site.json("reelfs info --json m/sound.wav")["duration_seconds"], 2.0);
         let periodic = &site.status().periodic[0];
         assert!(periodic.period_seconds == 3.0 && periodic.next_start.is_some());
+        assert_eq!(
+            (&site.status().reservations[0].path[..], crate::cold::tier(&site, "m/cold")),
+            ("/sound.wav", "cold".into())
+        );
         site.sh("reelfs unmount m");
     }
+    // Its shelf was at /srv/shelf.
+    let recall = format!(
+        "mount --bind srv /srv; trap \"reelfs unmount m\" EXIT; reelfs mount d?.img m; {PATTERN} | head -c 900000 | cmp - m/cold"
+    );
+    site.sh(&format!("unshare --mount bash -ec '{recall}; reelfs library verify m'"));
     site.sh("reelfs mount d?.img m; echo more >>m/matrix; rm m/folder/rows; reelfs unmount m; reelfs check d?.img");
 }

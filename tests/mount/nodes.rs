@@ -1,6 +1,6 @@
 //! Disks over NBD, against nbdkit and qemu-nbd.
 
-use crate::site::{FAST, MIB, Running, Site, errno, eventually, noise};
+use crate::site::{FAST, MIB, Running, Site, errno, eventually, free_port, noise};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use reelfs::report::{DiskCondition, Health, Resource};
@@ -29,15 +29,11 @@ fn signal(server: &Running, signal: Signal) {
     kill(Pid::from_raw(server.0.id() as i32), signal).unwrap();
 }
 
-fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
 #[test]
 fn qemu_nbd_tls_and_small_requests_work_and_a_second_writer_is_kept_out() {
     let (site, port) = (Site::empty(), free_port());
     site.sh("mkdir keys; echo \"reelfs:$(printf %064x 7)\" >keys/keys.psk; qemu-img create -q -f qcow2 q.qcow2 256M");
-    let tls = "--object tls-creds-psk,id=tls,endpoint=server,dir=keys --tls-creds tls";
+    let tls = "--object tls-creds-psk,id=tls,endpoint=server,dir=$PWD/keys --tls-creds tls";
     let _qemu =
         site.start(&format!("qemu-nbd -t -e 4 -b 127.0.0.1 -p {port} -x q {tls} q.qcow2 2>/dev/null"));
     let _kit =
@@ -57,7 +53,7 @@ fn qemu_nbd_tls_and_small_requests_work_and_a_second_writer_is_kept_out() {
     for command in ["reelfs mount DISKS other", "mkfs-reelfs --force DISKS"] {
         site.fails(&command.replace("DISKS", &all), 1, "it is mounted on");
     }
-    site.sh("sync -f m");
+    site.sh("sync m/*");
     site.end_daemon(Signal::SIGKILL);
     site.sh(&format!("reelfs mount {all} m"));
     site.assert_holds("m/film", &noise(1, 9 * MIB));
@@ -108,10 +104,10 @@ fn a_node_that_was_lost_catches_up_with_what_it_missed() {
     let all = disks(&site, &["a", "b"], 2);
     site.sh(&format!("mkfs-reelfs {FAST} {all}; reelfs mount -o log=log {all} m"));
     site.put("m/old", &noise(1, 60 * MIB));
-    site.sh("sync -f m");
+    site.sh("sync m/*");
     drop(a);
     site.put("m/new", &noise(2, 5 * MIB));
-    site.sh("sync -f m");
+    site.sh("sync m/*");
     assert_eq!(
         Vec::from_iter(site.status().disks.iter().map(|disk| disk.state == DiskCondition::Failed)),
         [true, true, false, false]

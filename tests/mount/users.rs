@@ -21,7 +21,7 @@ fn a_second_user_is_held_to_the_modes_and_kept_from_the_admin_socket() {
 fn an_ordinary_user_formats_mounts_and_unmounts() {
     let site = Site::empty();
     let session = format!(
-        "cd home; trap 'fusermount3 -quz m || true' EXIT; ./mkfs-reelfs --size 64M {FAST} d0.img d1.img; ./reelfs mount d?.img m
+        "cd home; trap 'fusermount3 -quz m || true' EXIT; ./mkfs-reelfs --size 256M {FAST} d0.img d1.img; ./reelfs mount d?.img m
         cp reelfs m/; ./reelfs status m; ./reelfs unmount m; ./reelfs mount d?.img m; cmp reelfs m/reelfs; ./reelfs unmount m"
     );
     site.put("session", session.as_bytes());

@@ -23,23 +23,54 @@ pub enum Command {
     #[command(after_help = MOUNT_OPTIONS, override_usage = "reelfs mount [-o OPTIONS] [--foreground] DISK... MOUNT")]
     Mount(Mount),
     /// Unmount a volume; returns when all is on disk and the disks are released
-    #[command(alias = "umount")]
+    #[command(alias = "umount", after_help = "Example:\n  reelfs unmount /srv/films")]
     Unmount { mount: PathBuf },
     /// Show the disks, the load, each stream, and what was refused
+    #[command(after_help = "Example:\n  reelfs status /srv/films")]
     Status {
         mount: PathBuf,
         #[command(flatten)]
         format: Format,
     },
+    /// Watch the disks' rounds, the streams' buffers and the robots, live
+    #[command(
+        after_help = "q leaves, and the arrow keys scroll the streams.\n\nExample:\n  reelfs top /srv/films"
+    )]
+    Top {
+        mount: PathBuf,
+        /// The time between updates
+        #[arg(long, value_parser = parse_duration, value_name = "TIME", default_value = "1s")]
+        every: Duration,
+    },
+    /// Copy files and folders in, with their times, owners and links; verifies, and goes on where it was stopped
+    #[command(
+        override_usage = "reelfs import [--json] SOURCE... FOLDER",
+        after_help = "As with cp, a source that ends in /. gives only what is in it. Nothing is overwritten.\n\nExample:\n  reelfs import /mnt/pool/. /srv/films"
+    )]
+    Import {
+        #[arg(required = true, num_args = 2.., value_name = "PATHS")]
+        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Prints what udev should know of a disk.
+    #[command(hide = true)]
+    Identify { disk: PathBuf },
+    /// Writes the manual pages and the shell completions into a folder.
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
     /// Explain a file: its rate, where that came from, and whether it could be opened now
+    #[command(after_help = "Example:\n  reelfs info /srv/films/heat.mkv")]
     Info {
         path: PathBuf,
         #[command(flatten)]
         format: Format,
     },
     /// Wait until probing, re-layout, rebuilding, scrubbing and archiving are done
+    #[command(after_help = "Example:\n  reelfs settle /srv/films")]
     Settle { mount: PathBuf },
     /// Read everything on slack, and repair what is damaged; exits with 1 if a file is beyond repair
+    #[command(after_help = "Example:\n  reelfs scrub --no-wait /srv/films")]
     Scrub {
         mount: PathBuf,
         /// Give up the scrub that is under way
@@ -53,7 +84,7 @@ pub enum Command {
     Disk(Disk),
     /// Verify an unmounted volume, and list its damaged files
     #[command(
-        after_help = "Exit codes, as for fsck: 0 clean, 1 all repaired, 4 faults are left, 8 could not check, 16 usage."
+        after_help = "Exit codes, as for fsck: 0 clean, 1 all repaired, 4 faults are left, 8 could not check, 16 usage.\n\nExample:\n  reelfs check --repair LABEL=films"
     )]
     Check {
         /// Rewrite what redundancy can rebuild
@@ -65,7 +96,10 @@ pub enum Command {
         format: Format,
     },
     /// Copy whatever is readable out of an unmounted volume; exits with 1 if anything was not
-    #[command(override_usage = "reelfs extract [--path PATH] [--json] DISK... FOLDER")]
+    #[command(
+        override_usage = "reelfs extract [--path PATH] [--json] DISK... FOLDER",
+        after_help = "Example:\n  reelfs extract --path 1990s /dev/sd[bce] /mnt/rescue"
+    )]
     Extract {
         /// Copy only this file or folder of the volume
         #[arg(long, default_value = "/")]
@@ -116,6 +150,8 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   publish=FOLDER   serve this folder of the volume over HTTP; needs token_file=FILE
   listen=[ADDRESS:]PORT, tls_cert=FILE, tls_key=FILE   where and how it is served [127.0.0.1:7870]
   metrics=[ADDRESS:]PORT   serve Prometheus metrics there, on loopback if only a port is given
+  bulk_users=A:B, bulk_programs=A:B   these never take a place, and are never refused
+  disk=PATH        one more disk, for fstab; noscan takes a single block device alone
   degraded         mount although a disk is missing or stale
   log=FILE         log here, not to the system log
   log_level=error|warn|info|debug [info]
@@ -137,6 +173,8 @@ pub struct Wait {
     /// Return once the work has begun; `reelfs status` shows how far it is
     #[arg(long)]
     pub no_wait: bool,
+    #[command(flatten)]
+    pub format: Format,
 }
 
 #[derive(Args)]
@@ -150,7 +188,7 @@ pub struct Mount {
     /// This process is the daemon that a `reelfs mount` has started.
     #[arg(long, hide = true)]
     pub daemon: bool,
-    /// The disks in any order, then the mount point
+    /// The disks in any order, or one block device of them, or LABEL=NAME or UUID=ID; then the mount point
     #[arg(required = true, num_args = 2.., value_name = "PATHS")]
     pub paths: Vec<PathBuf>,
 }
@@ -158,12 +196,14 @@ pub struct Mount {
 #[derive(Subcommand)]
 pub enum Disk {
     /// Add a disk, and spread the files over it
+    #[command(after_help = "Example:\n  reelfs disk add /srv/films /dev/sdf")]
     Add {
         mount: PathBuf,
         #[command(flatten)]
         new: NewDisk,
     },
     /// Rebuild a failed disk on a new one, or move a working disk's data off it
+    #[command(after_help = "Example:\n  reelfs disk replace /srv/films 2 /dev/sdf")]
     Replace {
         mount: PathBuf,
         /// Its number in `reelfs status`, or its path
@@ -173,8 +213,12 @@ pub enum Disk {
         /// Give up on a working disk at once and rebuild it: faster, but with less redundancy meanwhile
         #[arg(long)]
         rebuild: bool,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
     },
     /// Move a disk's data to the others, and take it out of the volume
+    #[command(after_help = "Example:\n  reelfs disk remove /srv/films /dev/sdc")]
     Remove {
         mount: PathBuf,
         /// Its number in `reelfs status`, or its path
@@ -210,8 +254,10 @@ pub struct NewDisk {
 #[derive(Subcommand)]
 pub enum Simulate {
     /// A crowd of viewers, each with a clip of its own; exits with 1 if any stalled
+    #[command(after_help = "Example:\n  reelfs simulate streams --viewers 220 --rate 4M,16M --seek-every 2m")]
     Streams(Streams),
     /// Scheduled bandwidth against the number of disks, for each placement of periodic clips
+    #[command(after_help = "Example:\n  reelfs simulate placements --svg placements.svg")]
     Placements {
         #[arg(long, value_delimiter = ',', default_value = "5,10,20,30,60")]
         disks: Vec<usize>,
@@ -221,6 +267,7 @@ pub enum Simulate {
         figure: Figure,
     },
     /// Refusals and delay against load, with no delay and with each start-up mode
+    #[command(after_help = "Example:\n  reelfs simulate startup --disks 8,32")]
     Startup {
         #[arg(long, value_delimiter = ',', default_value = "8,32,128")]
         disks: Vec<usize>,
@@ -230,6 +277,7 @@ pub enum Simulate {
         figure: Figure,
     },
     /// Response and robot use against load, for each scheduler of the cold tier
+    #[command(after_help = "Example:\n  reelfs simulate jukebox --gantt gantt.svg")]
     Jukebox {
         #[arg(long, default_value_t = 1000)]
         requests: usize,
@@ -252,6 +300,7 @@ pub enum Simulate {
         figure: Figure,
     },
     /// Whole-block fetching by UBTA and by USTA
+    #[command(after_help = "Example:\n  reelfs simulate fetching --streams 2,4")]
     Fetching {
         #[arg(long, value_delimiter = ',', default_value = "2,4")]
         streams: Vec<u64>,

@@ -13,20 +13,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(Args)]
-pub struct Following {
-    #[command(flatten)]
-    wait: Wait,
-    #[command(flatten)]
-    format: Format,
-}
-
-#[derive(Args)]
 pub struct Files {
     /// Files, or folders with all that is in them
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     #[command(flatten)]
-    following: Following,
+    following: Wait,
 }
 
 #[derive(Args)]
@@ -36,7 +28,7 @@ pub struct Media {
     #[arg(value_name = "MEDIUM")]
     media: Vec<String>,
     #[command(flatten)]
-    following: Following,
+    following: Wait,
 }
 
 #[derive(Subcommand)]
@@ -56,10 +48,13 @@ pub enum Command {
         files: Files,
     },
     /// Take archived files off the disks, but for their head, tail and index
+    #[command(after_help = "Example:\n  reelfs evict /srv/films/1990s")]
     Evict(Files),
     /// Bring cold files back to the disks
+    #[command(after_help = "Example:\n  reelfs recall /srv/films/1990s/heat.mkv")]
     Recall(Files),
     /// Recall files, and keep them on the disks
+    #[command(after_help = "Example:\n  reelfs pin /srv/films/children")]
     Pin {
         /// Let them be evicted again
         #[arg(long)]
@@ -87,24 +82,28 @@ pub enum Library {
         #[arg(long, value_name = "FILE", conflicts_with = "shelf")]
         config: Option<PathBuf>,
         #[command(flatten)]
-        following: Following,
+        following: Wait,
     },
     /// Show each medium: what is on it, what can be reclaimed, and what is free
+    #[command(after_help = "Example:\n  reelfs library list /srv/films")]
     List {
         mount: PathBuf,
         #[command(flatten)]
         format: Format,
     },
     /// Load every medium, and enter the files that the volume does not know, as cold files
+    #[command(after_help = "Example:\n  reelfs library import /srv/films/found")]
     Import {
         /// The mount, or the folder in it below which they appear
         folder: PathBuf,
         #[command(flatten)]
-        following: Following,
+        following: Wait,
     },
     /// Read the copies on media against their checksums; exits with 1 if any is bad
+    #[command(after_help = "Example:\n  reelfs library verify /srv/films A00001L8")]
     Verify(Media),
     /// Delete from media the copies of deleted files and of older versions
+    #[command(after_help = "Example:\n  reelfs library reclaim /srv/films")]
     Reclaim {
         #[command(flatten)]
         media: Media,
@@ -114,8 +113,8 @@ pub enum Library {
     },
 }
 
-fn follow(order: Order, verb: &str, Following { wait, format }: &Following) -> Result<ExitCode> {
-    if wait.no_wait {
+fn follow(order: Order, verb: &str, Wait { no_wait, format }: &Wait) -> Result<ExitCode> {
+    if *no_wait {
         return Ok(ExitCode::SUCCESS);
     }
     let mut bar = None;
@@ -124,9 +123,13 @@ fn follow(order: Order, verb: &str, Following { wait, format }: &Following) -> R
             .show(so_far.done_bytes, so_far.total_bytes)
     })?;
     drop(bar);
-    let Outcome { files, bytes, notes, failures, .. } = &outcome;
+    conclude(&outcome, verb, format)
+}
+
+pub fn conclude(outcome: &Outcome, verb: &str, format: &Format) -> Result<ExitCode> {
+    let Outcome { files, bytes, notes, failures, .. } = outcome;
     if format.json {
-        crate::output::print_json(&outcome)?;
+        crate::output::print_json(outcome)?;
     } else {
         notes.iter().chain(failures).for_each(|line| warn(PROGRAM, line));
         print(format!(

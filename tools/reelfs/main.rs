@@ -1,8 +1,12 @@
 //! `reelfs`: mounts a volume, looks at it and looks after it.
 
+mod apply;
 mod args;
 mod cold;
 mod draw;
+mod helper;
+#[path = "../manual.rs"]
+mod manual;
 mod mount;
 #[path = "../output.rs"]
 mod output;
@@ -10,15 +14,17 @@ mod progress;
 mod reserve;
 mod show;
 mod sites;
+mod top;
+mod upkeep;
 
 use anyhow::Result;
-use args::{Command, Disk, Figure, Format, NewDisk, Simulate, Wait};
-use clap::Parser;
+use args::{Command, Figure, Format, Simulate};
+use clap::{CommandFactory, Parser};
 use output::{print, print_json};
-use progress::{Bar, follow};
+use progress::Bar;
 use reelfs::plan::{Catalogue, Disks};
-use reelfs::report::{Experiment, Status, Task};
-use reelfs::{Admin, DiskSpec, simulate};
+use reelfs::report::Experiment;
+use reelfs::{Admin, simulate};
 use std::process::ExitCode;
 
 const PROGRAM: &str = "reelfs";
@@ -32,8 +38,12 @@ mod fsck {
 }
 
 fn main() -> ExitCode {
-    let is_check = std::env::args_os().nth(1).is_some_and(|command| command == "check");
-    match Command::try_parse() {
+    let arguments = match helper::translate(std::env::args_os().collect()) {
+        Ok(arguments) => arguments,
+        Err(code) => return code,
+    };
+    let is_check = arguments.get(1).is_some_and(|command| command == "check");
+    match Command::try_parse_from(arguments) {
         Ok(command) => output::exit(
             PROGRAM,
             run(command),
@@ -57,9 +67,18 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Unmount { mount } => Admin::unmount(&mount)?,
         Command::Status { mount, format } => report(&format, &Admin::find(&mount)?.status()?, show::status)?,
         Command::Info { path, format } => report(&format, &Admin::find(&path)?.info(&path)?, show::info)?,
+        Command::Top { mount, every } => top::run(&Admin::find(&mount)?, every)?,
+        Command::Import { mut paths, format } => {
+            let (to, bar) = (paths.pop().expect("there are at least two paths"), Bar::new("copy and verify"));
+            let outcome = reelfs::import(&paths, &to, &|done, total| bar.show(done, total))?;
+            drop(bar);
+            return cold::conclude(&outcome, "Copied and verified", &format);
+        }
+        Command::Identify { disk } => print(helper::for_udev(&reelfs::identify(&disk)?))?,
+        Command::Manual { folder } => manual::write(Command::command(), &folder)?,
         Command::Settle { mount } => progress::settle(&Admin::find(&mount)?)?,
-        Command::Scrub { mount, cancel, wait } => return scrub(&Admin::find(&mount)?, cancel, &wait),
-        Command::Disk(order) => return disk(order),
+        Command::Scrub { mount, cancel, wait } => return upkeep::scrub(&Admin::find(&mount)?, cancel, &wait),
+        Command::Disk(order) => return upkeep::disk(order),
         Command::Check { repair, disks, format } => {
             let bar = Bar::new("check");
             let checked = reelfs::check(&disks, repair, &|done, total| bar.show(done, total))?;
@@ -103,68 +122,6 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Simulate(Simulate::Streams(args)) => return simulate_streams(args),
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn scrub(admin: &Admin, cancel: bool, wait: &Wait) -> Result<ExitCode> {
-    let repaired = |status: &Status| status.disks.iter().map(|disk| disk.repaired_cells).sum::<u64>();
-    let before = repaired(&admin.status()?);
-    admin.scrub(!cancel)?;
-    if cancel || wait.no_wait {
-        return Ok(ExitCode::SUCCESS);
-    }
-    let status = follow(admin, &[Task::Scrub])?;
-    print(format!(
-        "The scrub is done: {} damaged cells were repaired.",
-        repaired(&status).saturating_sub(before)
-    ))?;
-    list_damage(&status)
-}
-
-fn list_damage(status: &Status) -> Result<ExitCode> {
-    status.damaged_files.iter().try_for_each(|path| print(format!("damaged beyond repair: {path}")))?;
-    Ok(u8::from(!status.damaged_files.is_empty()).into())
-}
-
-fn spec(new: &NewDisk) -> Result<DiskSpec> {
-    let mut spec = DiskSpec::new(&new.new)?;
-    (spec.size, spec.model, spec.link, spec.force) = (new.size, new.disk_model, new.link, new.force);
-    Ok(spec)
-}
-
-fn disk(order: Disk) -> Result<ExitCode> {
-    let (Disk::Add { mount, .. } | Disk::Replace { mount, .. } | Disk::Remove { mount, .. }) = &order;
-    let admin = Admin::find(mount)?;
-    let joined = |number: u8| print(format!("The new disk is disk {number}."));
-    let no_wait = match &order {
-        Disk::Add { new, .. } => joined(admin.add_disk(spec(new)?)?).map(|()| new.wait.no_wait)?,
-        Disk::Replace { old, new, rebuild, .. } => {
-            joined(admin.replace_disk(old, spec(new)?, *rebuild)?).map(|()| new.wait.no_wait)?
-        }
-        Disk::Remove { old, cancel, wait, .. } => {
-            admin.remove_disk(old, !cancel).map(|()| *cancel || wait.no_wait)?
-        }
-    };
-    if no_wait {
-        return Ok(ExitCode::SUCCESS);
-    }
-    let status = follow(&admin, &[Task::Rebuild, Task::Drain, Task::Rebalance])?;
-    print(show::disks(&status))?;
-    let is_in_use = status
-        .disks
-        .iter()
-        .all(|disk| disk.state != reelfs::report::DiskCondition::Failed || !order.joins(&disk.path));
-    anyhow::ensure!(is_in_use, "the new disk has failed; `reelfs status` says why");
-    list_damage(&status)
-}
-
-impl Disk {
-    /// Whether this order brought in the disk at `path`.
-    fn joins(&self, path: &str) -> bool {
-        let (Self::Add { new, .. } | Self::Replace { new, .. }) = self else { return false };
-        [std::path::absolute(&new.new).unwrap_or_default(), new.new.clone()]
-            .iter()
-            .any(|new| reelfs::units::show_path(new) == path)
-    }
 }
 
 fn plan(args: args::Plan) -> Result<()> {

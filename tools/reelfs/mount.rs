@@ -10,7 +10,7 @@ use std::process::{Command, ExitCode, Stdio};
 pub fn run(mut args: Mount) -> Result<ExitCode> {
     let options: MountOptions = args.options.join(",").parse()?;
     if !args.foreground && !args.daemon {
-        return start_daemon();
+        return start_daemon(&args);
     }
     let point = args.paths.pop().expect("there are at least two paths");
     reelfs::serve(&args.paths, &point, &options, || args.daemon && detach().is_ok())?;
@@ -18,11 +18,11 @@ pub fn run(mut args: Mount) -> Result<ExitCode> {
 }
 
 /// The daemon shares our standard error until it is ready, and says so on a pipe.
-fn start_daemon() -> Result<ExitCode> {
+fn start_daemon(args: &Mount) -> Result<ExitCode> {
     let mut command = Command::new(std::env::current_exe()?);
     command
-        .args(["mount", "--daemon"])
-        .args(std::env::args_os().skip(2))
+        .args(["mount", "--daemon", "-o", &args.options.join(","), "--"])
+        .args(&args.paths)
         .stdin(Stdio::null())
         .stdout(Stdio::piped());
     let mut daemon = command.spawn().context("cannot start the daemon")?;

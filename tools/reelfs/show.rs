@@ -3,13 +3,13 @@
 use crate::output::{disk_rate, table};
 use reelfs::report::{
     Checked, DamagedFile, DriveStatus, Experiment, Extracted, Info, Panel, PeriodicClip, Plan, Progress,
-    RateSource, RecallStatus, Simulated, Status,
+    RateSource, RecallStatus, Refused, Simulated, Status,
 };
 use reelfs::units::show_size;
 use std::time::{Duration, UNIX_EPOCH};
 
 /// A state as JSON spells it, with spaces.
-fn word(state: &impl serde::Serialize) -> String {
+pub fn word(state: &impl serde::Serialize) -> String {
     serde_json::to_value(state)
         .ok()
         .and_then(|value| Some(value.as_str()?.replace('_', " ")))
@@ -50,7 +50,7 @@ pub fn disks(status: &Status) -> String {
     table(&[">DISK", "STATE", ">USED", ">RATE", ">LOAD", ">LATE", ">ERRORS", ">REPAIRED", "PATH"], rows)
 }
 
-fn task(task: &Progress) -> String {
+pub fn task(task: &Progress) -> String {
     let outlook = match (&task.error, task.seconds_left) {
         (Some(error), _) => format!(", stuck: {error}"),
         (None, Some(left)) => format!(", {} left", span(left)),
@@ -68,6 +68,18 @@ fn periodic(clip: &PeriodicClip) -> String {
     let next =
         next.map_or("its phases do not run yet".into(), |wait| format!("next in {}", span(wait.max(0.0))));
     format!("every {}, {} at once, {}; {next}", exact(clip.period_seconds), clip.phases, clip.layout)
+}
+
+pub fn refusal(refusal: &Refused) -> String {
+    format!(
+        "{}: {} at {} to {} ({}): {}",
+        ago(refusal.unix_time),
+        refusal.path,
+        refusal.rate,
+        refusal.process,
+        refusal.pid,
+        refusal.cause
+    )
 }
 
 pub fn recall(recall: &RecallStatus) -> String {
@@ -134,17 +146,7 @@ pub fn status(status: &Status) -> String {
     let streams = (!status.streams.is_empty()).then(|| {
         table(&[">STREAM", "STATE", "FEED", "PROCESS", ">RATE", ">BUFFER", ">STALLS", "PATH"], streams)
     });
-    let refusals = status.refusals.iter().rev().take(LATEST).rev().map(|refusal| {
-        format!(
-            "{}: {} at {} to {} ({}): {}",
-            ago(refusal.unix_time),
-            refusal.path,
-            refusal.rate,
-            refusal.process,
-            refusal.pid,
-            refusal.cause
-        )
-    });
+    let refusals = status.refusals.iter().rev().take(LATEST).rev().map(refusal);
     let events = status
         .events
         .iter()

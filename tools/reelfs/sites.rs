@@ -30,6 +30,8 @@ pub enum Sites {
         #[command(flatten)]
         figure: Figure,
     },
+    /// Carry a plan out, and return when it is over; exits with 1 if a step failed
+    Apply(crate::apply::Apply),
 }
 
 const EXAMPLE: &str = r#"Example:
@@ -46,6 +48,7 @@ requests.csv:
 
 pub fn run(command: Sites) -> Result<ExitCode> {
     match command {
+        Sites::Apply(args) => crate::apply::run(args),
         Sites::Plan { topology, requests, heat, now, figure } => {
             // Whole seconds, so that times such as +2h are whole too.
             let present = UNIX_EPOCH + Duration::from_secs(UNIX_EPOCH.elapsed()?.as_secs());
@@ -59,7 +62,7 @@ pub fn run(command: Sites) -> Result<ExitCode> {
 }
 
 pub fn moment(unix_time: f64) -> String {
-    show_moment(UNIX_EPOCH + Duration::from_secs(unix_time as u64))
+    show_moment(crate::reserve::moment(unix_time))
 }
 
 fn name(name: &str) -> String {

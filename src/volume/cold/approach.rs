@@ -106,6 +106,10 @@ impl Volume {
 }
 
 impl Handle {
+    pub fn is_absent_at(&self, offset: u64) -> bool {
+        self.file.next_absent(offset) == Some(offset)
+    }
+
     /// Comes before each read.
     pub(in crate::volume) fn approach(&self, range: &Range<u64>, caller: &Caller) -> Result<()> {
         let Some(cold) = &self.cold else { return Ok(()) };

@@ -293,7 +293,7 @@ impl Volume {
                     (_, error) => error.copied().unwrap_or(Error::BadMedium),
                 });
             if let Some(error) = outcome.err().filter(|_| failure != Some(Halt::Interrupted.into())) {
-                log::error!("{} cannot be recalled from {error:#}", self.path(recall.ino));
+                log::error!("{} cannot be recalled: {error:#}", self.path(recall.ino));
                 failed.push(part.medium);
             }
             if matches!(failure, None | Some(Error::Offline | Error::BadMedium))

@@ -1,0 +1,252 @@
+//! Copies a library into a mounted volume.
+//!
+//! A file gets its source's time only after it was stored and read back. So one that has it is done, and any
+//! other goes on from where it ends, if it is the source's beginning. Nothing is ever overwritten.
+
+use crate::control::Admin;
+use crate::report::Outcome;
+use crate::units::{GIB, MIB, show_path};
+use anyhow::{Context, Result, bail, ensure};
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
+use nix::sys::time::TimeSpec;
+use nix::unistd::{Whence, lseek};
+use std::collections::HashMap;
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+/// Files are verified together, after one wait for the disks.
+const BATCH: (usize, u64) = (1000, GIB);
+
+struct Item {
+    from: PathBuf,
+    to: PathBuf,
+    found: Metadata,
+}
+
+struct Importer<'a> {
+    admin: Admin,
+    outcome: Outcome,
+    done: u64,
+    total: u64,
+    progress: &'a dyn Fn(u64, u64),
+}
+
+/// Copies each of `sources` into the folder `to`, as `cp -a` would; one that ends in `/.` gives only what is
+/// in it. `progress` hears the bytes done and the bytes in all.
+pub fn import(sources: &[PathBuf], to: &Path, progress: &dyn Fn(u64, u64)) -> Result<Outcome> {
+    let mut importer =
+        Importer { admin: Admin::find(to)?, outcome: Outcome::default(), done: 0, total: 0, progress };
+    sources
+        .iter()
+        .try_for_each(|source| source.symlink_metadata().map(drop).with_context(|| show_path(source)))?;
+    fs::create_dir_all(to).with_context(|| format!("cannot make {}", show_path(to)))?;
+    let (to, mut items) = (to.canonicalize()?, Vec::new());
+    for source in sources {
+        let (whole, spelled) =
+            (source.canonicalize().unwrap_or(source.clone()), source.as_os_str().as_encoded_bytes());
+        ensure!(!to.starts_with(&whole), "{} would be copied into itself", show_path(source));
+        let top =
+            source.file_name().filter(|_| !spelled.ends_with(b"/.")).map_or(to.clone(), |name| to.join(name));
+        for entry in
+            walkdir::WalkDir::new(source).follow_root_links(spelled.ends_with(b"/")).sort_by_file_name()
+        {
+            match entry
+                .map_err(std::io::Error::other)
+                .and_then(|entry| Ok((entry.path().symlink_metadata()?, entry.into_path())))
+            {
+                Ok((found, from)) => items.push(Item {
+                    to: top.join(from.strip_prefix(source)?).components().collect(),
+                    from,
+                    found,
+                }),
+                Err(error) => {
+                    importer.outcome.failures.push(crate::units::show_name(error.to_string().as_bytes()))
+                }
+            }
+        }
+    }
+    importer.run(&items)?;
+    Ok(importer.outcome)
+}
+
+fn modified(found: &Metadata) -> (i64, i64, u64) {
+    (found.mtime(), found.mtime_nsec(), found.len())
+}
+
+impl Importer<'_> {
+    fn run(&mut self, items: &[Item]) -> Result<()> {
+        let (mut first_names, mut links, mut batch) = (HashMap::new(), Vec::new(), Vec::new());
+        let mut first_name = |item: &'_ Item| {
+            first_names.entry((item.found.dev(), item.found.ino())).or_insert(item.to.clone()).clone()
+        };
+        let firsts = Vec::from_iter(items.iter().map(|item| {
+            (item.found.nlink() > 1 && !item.found.is_dir())
+                .then(|| first_name(item))
+                .filter(|first| *first != item.to)
+        }));
+        self.total = items
+            .iter()
+            .zip(&firsts)
+            .filter(|(item, first)| item.found.is_file() && first.is_none())
+            .map(|(item, _)| 2 * item.found.len())
+            .sum();
+        for (item, first) in items.iter().zip(firsts) {
+            match first {
+                Some(first) => links.push((item, first)),
+                None => batch.extend(
+                    self.attempt(item, |this| this.make(item))?.filter(|is_new| *is_new).map(|_| item),
+                ),
+            }
+            if batch.len() >= BATCH.0 || batch.iter().map(|item| item.found.len()).sum::<u64>() >= BATCH.1 {
+                self.verify(std::mem::take(&mut batch))?;
+            }
+        }
+        self.verify(batch)?;
+        for (item, first) in links {
+            let is_linked =
+                || Some(item.to.symlink_metadata().ok()?.ino() == first.symlink_metadata().ok()?.ino());
+            self.attempt(item, |_| {
+                if is_linked() == Some(true) { Ok(()) } else { Ok(fs::hard_link(&first, &item.to)?) }
+            })?;
+        }
+        // From the inside out, since filling a folder changes its time.
+        for item in items.iter().rev().filter(|item| item.found.is_dir()) {
+            self.attempt(item, |this| this.restore(item))?;
+        }
+        Ok(File::open(self.admin.mount_point())?.sync_all()?)
+    }
+
+    /// Notes a failure, unless the volume is full, which ends it all.
+    fn attempt<T>(&mut self, item: &Item, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
+        match work(self).with_context(|| show_path(&item.from)) {
+            Err(error) if error.downcast_ref().is_some_and(crate::disk::is_host_full) => {
+                Err(error.context("the volume is full; make room and run this again"))
+            }
+            outcome => Ok(outcome.map_err(|error| self.outcome.failures.push(format!("{error:#}"))).ok()),
+        }
+    }
+
+    fn advance(&mut self, bytes: u64) {
+        self.done += bytes;
+        (self.progress)(self.done, self.total);
+    }
+
+    /// The same file, read with no reservation.
+    fn open_copy(&self, item: &Item) -> Result<File> {
+        let top = self.admin.mount_point();
+        Ok(File::open(top.join(".reelfs/bulk").join(item.to.strip_prefix(top)?))?)
+    }
+
+    fn is_same(&mut self, item: &Item, len: u64) -> Result<bool> {
+        let (source, copy) = (File::open(&item.from)?, self.open_copy(item)?);
+        let [mut wanted, mut found] = [0; 2].map(|_| vec![0; len.min(MIB) as usize]);
+        for at in (0..len).step_by(MIB as usize) {
+            let step = MIB.min(len - at) as usize;
+            source
+                .read_exact_at(&mut wanted[..step], at)
+                .and_then(|()| copy.read_exact_at(&mut found[..step], at))?;
+            if wanted[..step] != found[..step] {
+                return Ok(false);
+            }
+            self.advance(step as u64);
+        }
+        Ok(true)
+    }
+
+    /// Returns whether it has written a file that must be verified.
+    fn make(&mut self, item: &Item) -> Result<bool> {
+        let (Item { from, to, found }, there) = (item, item.to.symlink_metadata().ok());
+        let in_the_way = || format!("{} is there already, and differs; move or delete it", show_path(to));
+        ensure!(there.as_ref().is_none_or(|there| there.file_type() == found.file_type()), in_the_way());
+        match there {
+            Some(there) if found.is_file() && modified(&there) == modified(found) => {
+                self.advance(2 * found.len())
+            }
+            there if found.is_file() => {
+                let have = there.map_or(0, |there| there.len());
+                ensure!(have == 0 || have <= found.len() && self.is_same(item, have)?, in_the_way());
+                return self.copy(item, have).map(|()| true);
+            }
+            Some(_) => {
+                ensure!(!found.is_symlink() || fs::read_link(to)? == fs::read_link(from)?, in_the_way())
+            }
+            None if found.is_dir() => fs::DirBuilder::new().mode(0o700).create(to)?,
+            None if found.is_symlink() => std::os::unix::fs::symlink(fs::read_link(from)?, to)
+                .map_err(Into::into)
+                .and_then(|()| self.restore(item))?,
+            None => mknod(to, SFlag::from_bits_truncate(found.mode()), Mode::S_IRUSR, found.rdev())
+                .map_err(Into::into)
+                .and_then(|()| self.restore(item))?,
+        }
+        Ok(false)
+    }
+
+    /// Holes stay holes.
+    fn copy(&mut self, Item { from, to, found }: &Item, mut at: u64) -> Result<()> {
+        let (source, copy) = (
+            File::open(from)?,
+            File::options().write(true).create(true).truncate(false).mode(0o600).open(to)?,
+        );
+        let mut buffer = vec![0; found.len().min(MIB) as usize];
+        while at < found.len() {
+            let data = match lseek(&source, at as i64, Whence::SeekData) {
+                Err(nix::Error::ENXIO) => found.len(),
+                next => next.map_or(at, |next| found.len().min(next as u64)),
+            };
+            let part = &mut buffer[..MIB.min(found.len() - data) as usize];
+            source.read_exact_at(part, data).context("it has changed, or cannot be read")?;
+            copy.write_all_at(part, data)?;
+            let before = std::mem::replace(&mut at, data + part.len() as u64);
+            self.advance(at - before);
+        }
+        Ok(copy.set_len(found.len())?)
+    }
+
+    fn verify(&mut self, batch: Vec<&Item>) -> Result<()> {
+        // The volume's owner can have all stored at once. Anyone else syncs each file.
+        let is_stored = batch.is_empty() || self.admin.settle(false).is_ok();
+        for item in batch {
+            self.attempt(item, |this| {
+                if !is_stored {
+                    File::open(&item.to)?.sync_all()?;
+                }
+                if !this.is_same(item, item.found.len())?
+                    || modified(&item.from.metadata()?) != modified(&item.found)
+                {
+                    fs::remove_file(&item.to)?;
+                    bail!("it has changed meanwhile, or was not read the same twice; run this again");
+                }
+                (this.outcome.files, this.outcome.bytes) =
+                    (this.outcome.files + 1, this.outcome.bytes + item.found.len());
+                this.restore(item)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn restore(&mut self, Item { from, to, found }: &Item) -> Result<()> {
+        let mut note = |what: &str| {
+            let line = format!("some {what} could not be kept");
+            self.outcome.notes.extend((!self.outcome.notes.contains(&line)).then_some(line));
+        };
+        let is_owned = std::os::unix::fs::lchown(to, Some(found.uid()), Some(found.gid()))
+            .inspect_err(|_| note("owners, which takes root,"))
+            .is_ok();
+        for name in xattr::list(from).into_iter().flatten() {
+            let copied =
+                xattr::get(from, &name).and_then(|value| xattr::set(to, &name, &value.unwrap_or_default()));
+            copied.unwrap_or_else(|_| note("access lists or extended attributes"));
+        }
+        if !found.is_symlink() {
+            fs::set_permissions(
+                to,
+                fs::Permissions::from_mode(found.mode() & if is_owned { 0o7777 } else { 0o1777 }),
+            )?;
+        }
+        let [accessed, modified] = [(found.atime(), found.atime_nsec()), (found.mtime(), found.mtime_nsec())]
+            .map(|(seconds, part)| TimeSpec::new(seconds, part));
+        Ok(utimensat(AT_FDCWD, to, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?)
+    }
+}
