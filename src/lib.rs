@@ -30,4 +30,6 @@ pub use daemon::serve;
 pub use disk::{DiskModel, Striping};
 pub use ingest::import;
 pub use layout::{Layout, Redundancy};
+#[doc(hidden)]
+pub use volume::enter_phantoms;
 pub use volume::{FormatOptions, Identity, MountOptions, check, extract, find_disks, format, identify};

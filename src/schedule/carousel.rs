@@ -167,6 +167,7 @@ impl<T: Track> Scheduler<T> {
             rate: 1.0 / self.policy.round,
             stride: 1,
             unit: 1,
+            step: 1,
             costs: costs.clone(),
             ahead: 0,
             memory,

@@ -2,7 +2,7 @@
 //! the last, so the others cost memory alone. The disk time is the convoy's, and stays when any one leaves.
 
 use super::playback::NEAR;
-use super::price::BEHIND;
+use super::price::STEPS_BEHIND;
 use super::rider::{Host, Rider, Stage};
 use super::{BURST, Owner, Scheduler, Seconds, Start, StreamId, Track};
 use crate::units::{KIB, MIB};
@@ -26,7 +26,8 @@ impl<T: Track> Scheduler<T> {
     fn extra_memory(&self, convoy: StreamId, stretch: u64, riders: usize) -> u64 {
         let base = self.ledger.demand(convoy).map_or(0, |demand| demand.memory);
         let rest_of_clip = self.playbacks[&convoy].track.len().saturating_sub(base);
-        stretch.next_multiple_of(MIB).min(rest_of_clip) + (riders as u64 - 1) * RIDER_MEMORY
+        stretch.next_multiple_of(self.playbacks[&convoy].step).min(rest_of_clip)
+            + (riders as u64 - 1) * RIDER_MEMORY
     }
 
     /// How long a reader who starts at `offset` would wait if it joined `convoy`, and the memory that takes.
@@ -128,7 +129,8 @@ impl<T: Track> Scheduler<T> {
         now: Seconds,
     ) -> Start {
         let (playback, rider) = (&self.playbacks[&convoy], &self.riders[&stream]);
-        let is_near = (rider.position.saturating_sub(BEHIND)..=rider.position + NEAR).contains(&range.start);
+        let is_near = (rider.position.saturating_sub(STEPS_BEHIND * playback.step)..=rider.position + NEAR)
+            .contains(&range.start);
         let (follows, is_alone) = (is_near && rider.stage != Stage::Unread, playback.riders.len() == 1);
         let is_inside =
             !playback.is_unread() && (is_near || !is_alone && range.start >= playback.issued.start);
@@ -158,7 +160,7 @@ impl<T: Track> Scheduler<T> {
     /// Fetches again what the convoy has let go of, back to `offset`.
     fn patch(&mut self, convoy: StreamId, offset: u64) {
         let playback = self.playback(convoy);
-        let gone = offset / MIB * MIB..playback.issued.start;
+        let gone = offset / playback.step * playback.step..playback.issued.start;
         if !gone.is_empty() {
             playback.issued.start = gone.start;
             playback.track.keep(std::slice::from_ref(&playback.issued));
@@ -188,7 +190,9 @@ impl<T: Track> Scheduler<T> {
             }
             self.riders.entry(stream).and_modify(|rider| (rider.stage, rider.since) = (Stage::Playing, now));
         }
-        Start::Playing { report_after: report_after.min((position + 1).next_multiple_of(MIB)) }
+        Start::Playing {
+            report_after: report_after.min((position + 1).next_multiple_of(self.playbacks[&convoy].step)),
+        }
     }
 
     /// The readers who should leave convoys that have become too long, each with where it is: of each,

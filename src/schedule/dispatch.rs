@@ -44,7 +44,9 @@ impl<T: Track> Scheduler<T> {
         {
             return slack.map(|index| (index, false)).ok_or(None);
         }
-        let sweep = queue.next_in_sweep(|terms| !terms.dormant && is_earned(terms));
+        let span =
+            if queue.model.seek.is_zero() { 0.0 } else { super::knob("SPAN", 8.0) * self.policy.round };
+        let sweep = queue.next_in_long_sweep(span, |terms| !terms.dormant && is_earned(terms));
         let saved_up = queue.credit >= MOST_CREDIT * self.policy.round;
         // A commit is several short steps, one after another, so it may run into debt.
         let is_commit = slack.is_some_and(|index| queue.jobs[index].terms.owner == Owner::Metadata);

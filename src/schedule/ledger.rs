@@ -249,7 +249,15 @@ mod tests {
         let costs = vec![(DiskId(0), model.cost(stride))];
         (
             ledger,
-            Demand { rate: stride as f64, stride, unit: stride, costs, ahead: stride, memory: 2 * stride },
+            Demand {
+                rate: stride as f64,
+                stride,
+                unit: stride,
+                costs,
+                ahead: stride,
+                memory: 2 * stride,
+                step: stride,
+            },
         )
     }
 

@@ -69,7 +69,13 @@ impl Policy {
         /// A busy two-core host keeps a thread waiting about this long.
         const JITTER: Seconds = 0.05;
         let longest = models.iter().map(|model| model.cost(element) + model.sweep()).fold(0.0, f64::max);
-        Self { round, slack_share: SLACK_SHARE, guard: longest + JITTER, memory, startup: Startup::default() }
+        Self {
+            round,
+            slack_share: knob("SLACK", SLACK_SHARE),
+            guard: longest + JITTER,
+            memory,
+            startup: Startup::default(),
+        }
     }
 
     /// Playing time that must be in the buffer before a stream starts.
@@ -323,4 +329,7 @@ impl<T: Track> Scheduler<T> {
             queue.cancel(stream);
         }
     }
+}
+pub fn knob(name: &'static str, default: f64) -> f64 {
+    std::env::var(name).map_or(default, |v| v.parse().unwrap())
 }

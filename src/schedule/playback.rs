@@ -4,8 +4,9 @@
 //! other offset no sooner than its rate brings it there. A slow reader pushes its anchor later, which
 //! can harm nobody. An anchor is set or pulled earlier only where [`Scheduler::earliest_start`] allows.
 
+use super::knob;
 use super::load::{Load, Staircase};
-use super::price::BEHIND;
+use super::price::STEPS_BEHIND;
 use super::queue::Terms;
 use super::rider::{Host, Rider};
 use super::startup::GATHERING;
@@ -42,6 +43,7 @@ pub(super) struct Playback<T> {
     /// Bytes a second; zero for a stream that never had a reservation.
     pub rate: f64,
     ahead: u64,
+    pub step: u64,
     /// Where and when the last start was asked for.
     origin: u64,
     started_at: Seconds,
@@ -64,7 +66,7 @@ pub(super) struct Playback<T> {
 }
 
 impl<T: Track> Playback<T> {
-    fn new(track: T, rate: f64, ahead: u64) -> Self {
+    fn new(track: T, rate: f64, ahead: u64, step: u64) -> Self {
         Self {
             track,
             riders: BTreeSet::new(),
@@ -72,6 +74,7 @@ impl<T: Track> Playback<T> {
             phase: Phase::Unread,
             rate,
             ahead,
+            step,
             origin: 0,
             started_at: 0.0,
             arrived_at: None,
@@ -136,7 +139,7 @@ impl<T: Track> Playback<T> {
         } else {
             u64::MAX
         };
-        (self.position + 1).next_multiple_of(MIB).min(next_issue).min(self.awake_end).max(self.position)
+        (self.position + 1).next_multiple_of(self.step).min(next_issue).min(self.awake_end).max(self.position)
     }
 
     pub fn staircase(
@@ -190,7 +193,12 @@ impl<T: Track> Playback<T> {
 
     /// The end of what must be in the buffer before a reader at `offset` can be promised its rate.
     fn lead_end(&self, offset: u64, policy: &Policy) -> u64 {
-        (offset + 1 + (self.rate * policy.lead()) as u64).next_multiple_of(MIB)
+        (offset + 1 + (self.rate * policy.lead()) as u64).next_multiple_of(self.step)
+    }
+
+    /// The end of what is fetched along with `offset`.
+    fn unit_end(&self, offset: u64) -> u64 {
+        if self.step < MIB { (offset + 1).next_multiple_of(self.step) } else { self.track.unit_end(offset) }
     }
 }
 
@@ -198,7 +206,8 @@ impl<T: Track> Scheduler<T> {
     /// Admits a reader. Nothing is fetched until it reads. One that is `displaced` from a shared stream
     /// was admitted before, and may have some of the time that is kept for slack.
     pub fn open(&mut self, track: T, demand: Demand, displaced: bool) -> Result<StreamId, Refusal> {
-        let (stream, playback) = (self.next_id(), Playback::new(track, demand.rate, demand.ahead));
+        let (stream, playback) =
+            (self.next_id(), Playback::new(track, demand.rate, demand.ahead, demand.step));
         self.ledger.admit(stream, demand, displaced)?;
         Ok(self.found(stream, playback))
     }
@@ -206,7 +215,7 @@ impl<T: Track> Scheduler<T> {
     /// Opens a reader that is promised nothing and prefetches up to `ahead` bytes on slack.
     pub fn open_on_slack(&mut self, track: T, ahead: u64) -> StreamId {
         let stream = self.next_id();
-        self.found(stream, Playback::new(track, 0.0, ahead))
+        self.found(stream, Playback::new(track, 0.0, ahead, MIB))
     }
 
     /// A convoy has the number of its first reader.
@@ -219,8 +228,10 @@ impl<T: Track> Scheduler<T> {
     /// The clip now lies elsewhere, or is longer. If its new price does not fit, the old one stands.
     pub fn reprice(&mut self, stream: StreamId, demand: Demand) {
         let (ahead, Some(stream)) = (demand.ahead, self.booking_of(stream)) else { return };
-        if let Some(playback) =
-            self.playbacks.get_mut(&stream).filter(|playback| playback.rate == demand.rate)
+        if let Some(playback) = self
+            .playbacks
+            .get_mut(&stream)
+            .filter(|playback| (playback.rate, playback.step) == (demand.rate, demand.step))
             && self.ledger.rebook(stream, demand).is_ok()
         {
             playback.ahead = ahead;
@@ -240,7 +251,8 @@ impl<T: Track> Scheduler<T> {
             playback.anchor = playback.anchor.map(|anchor| anchor.max(pushed));
         }
         let was_dozing = playback.awake_end < playback.issued.end;
-        playback.awake_end = playback.lead_end(end, &policy).saturating_add(playback.trust(now));
+        playback.awake_end =
+            playback.awake_end.max(playback.lead_end(end, &policy).saturating_add(playback.trust(now)));
         self.issue(stream, None);
         if was_dozing {
             self.retime(stream);
@@ -249,8 +261,9 @@ impl<T: Track> Scheduler<T> {
 
     /// Lets the buffer go of what the last reader has passed.
     pub(super) fn trim(&mut self, stream: StreamId) {
-        let Playback { issued, rear, track, .. } = self.playback(stream);
-        let start = issued.start.max(rear.saturating_sub(BEHIND) / MIB * MIB).min(issued.end);
+        let Playback { issued, rear, track, step, .. } = self.playback(stream);
+        let start =
+            issued.start.max(rear.saturating_sub(STEPS_BEHIND * *step) / *step * *step).min(issued.end);
         if std::mem::replace(&mut issued.start, start) != start {
             track.keep(std::slice::from_ref(issued));
         }
@@ -265,15 +278,17 @@ impl<T: Track> Scheduler<T> {
         if is_first {
             (playback.arrived_at, playback.not_before) = (Some(now), now + delay);
         }
-        let first = range.start / MIB * MIB;
+        let first = range.start / playback.step * playback.step;
         let mut opening_end = playback.lead_end(range.end - 1, &policy);
         // A second visit for the rest of an element costs more than a short rest does.
-        let unit_end = playback.track.unit_end(opening_end - 1);
+        let unit_end = playback.unit_end(opening_end - 1);
         if unit_end.saturating_sub(opening_end) <= (opening_end - first) / 2 {
             opening_end = opening_end.max(unit_end);
         }
         (playback.origin, playback.position, playback.issued) = (range.start, range.end, first..first);
-        (playback.opening_end, playback.awake_end) = (opening_end, opening_end);
+        // Those who come in a rush are no probes, and the disks must not stand idle while they wait.
+        (playback.opening_end, playback.awake_end) =
+            (opening_end, if delay > 0.0 && knob("WAKE", 1.0) > 0.0 { u64::MAX } else { opening_end });
         (playback.phase, playback.anchor, playback.started_at) = (Phase::Opening(now), None, now);
         self.issue(stream, (!is_busy).then_some(opening_end));
         if is_first && policy.startup != Startup::MinimumDelay && self.ledger.demand(stream).is_some() {
@@ -306,7 +321,7 @@ impl<T: Track> Scheduler<T> {
         // On average a stream must get its lead and half a unit ahead. While the disks fill up, half of
         // their time is free for that, and a third can be counted on.
         let needed = self.policy.lead() + demand.unit as f64 / demand.rate / 2.0;
-        (needed - 1.0 / pace / 3.0).clamp(0.0, LONGEST)
+        (needed - 1.0 / pace / 3.0).clamp(0.0, knob("LONGEST", LONGEST))
     }
 
     /// Issues whole units until the buffer will reach `ahead` past the reader. This is USTA: a stream
@@ -317,7 +332,7 @@ impl<T: Track> Scheduler<T> {
         let playback = self.playback(stream);
         let (from, len) = (playback.issued.end, playback.track.len());
         let owed = (playback.position + playback.ahead).max(playback.opening_end).min(len);
-        let to = if from < owed { playback.track.unit_end(owed - 1).clamp(owed, len) } else { from };
+        let to = if from < owed { playback.unit_end(owed - 1).clamp(owed, len) } else { from };
         if from == to {
             return;
         }

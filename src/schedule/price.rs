@@ -1,12 +1,14 @@
 //! What a stream costs, from where its bytes really lie.
 
 use super::{BURST, Policy, Scheduler, Seconds, StreamId, Track};
-use crate::disk::{DiskId, DiskModel};
-use crate::units::{MIB, Rate};
+use crate::disk::{BLOCK, DiskId, DiskModel};
+use crate::units::{KIB, MIB, Rate};
 use std::collections::BTreeMap;
 
-/// What a reader has just passed stays in its buffer, for reads that arrive out of order.
-pub(super) const BEHIND: u64 = 2 * MIB;
+/// This many steps that a reader has just passed stay in its buffer, for reads that arrive out of order.
+pub(super) const STEPS_BEHIND: u64 = 2;
+/// The kernel reads ahead by this much at once.
+const SHORTEST_STEP: u64 = 128 * KIB;
 
 /// One read that playing will ask of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +44,8 @@ pub struct Demand {
     /// How far ahead of the reader fetches are issued.
     pub(super) ahead: u64,
     pub(super) memory: u64,
+    /// Its buffer moves by this much. Below a mebibyte, it is also what is fetched at once.
+    pub(super) step: u64,
 }
 
 impl Demand {
@@ -57,24 +61,33 @@ impl Demand {
         self.memory
     }
 
-    /// A recorder fills one row while the last is written, and protection takes room too.
-    pub fn for_recording(mut self, row_with_protection: u64) -> Self {
-        self.memory = self.ahead + row_with_protection + MIB;
-        self
-    }
-
-    fn new(footprint: &Footprint, rate: Rate, policy: &Policy, model: impl Fn(DiskId) -> DiskModel) -> Self {
+    /// A `step` below a mebibyte is fetched from whichever disk it is on, so it is charged to each.
+    fn new(
+        footprint: &Footprint,
+        rate: Rate,
+        step: u64,
+        policy: &Policy,
+        model: impl Fn(DiskId) -> DiskModel,
+    ) -> Self {
+        let (stride, unit) =
+            if step < MIB { (step, step) } else { (footprint.stride.max(1), footprint.unit) };
         let mut by_disk = BTreeMap::<DiskId, Vec<(u64, Seconds)>>::new();
-        for visit in &footprint.visits {
-            by_disk.entry(visit.disk).or_default().push((visit.offset, model(visit.disk).cost(visit.bytes)));
+        for &Visit { offset, disk, bytes } in &footprint.visits {
+            let model = model(disk);
+            // Part of a cell is read apart from its seal.
+            let cost = if step < MIB {
+                model.cost(bytes.min(step + BLOCK)) + model.cost(BLOCK)
+            } else {
+                model.cost(bytes)
+            };
+            by_disk.entry(disk).or_default().push((offset, cost));
         }
-        let stride = footprint.stride.max(1);
         let costs =
             by_disk.into_iter().map(|(disk, visits)| (disk, dearest_stride(&visits, stride))).collect();
         let rate = rate.bytes_per_second();
         let ahead = stride + (rate * (BURST + policy.round + policy.guard)) as u64;
-        let memory = (MIB + BEHIND + ahead + footprint.unit).min(footprint.len.unwrap_or(u64::MAX));
-        Self { rate, stride, unit: footprint.unit, costs, ahead, memory }
+        let memory = ((1 + STEPS_BEHIND) * step + ahead + unit).min(footprint.len.unwrap_or(u64::MAX));
+        Self { rate, stride, unit, costs, ahead, memory, step }
     }
 }
 
@@ -95,7 +108,28 @@ fn dearest_stride(visits: &[(u64, Seconds)], stride: u64) -> Seconds {
 impl<T: Track> Scheduler<T> {
     /// What playing this footprint at `rate`, which is not zero, would take.
     pub fn price(&self, footprint: &Footprint, rate: Rate) -> Demand {
-        Demand::new(footprint, rate, &self.policy, |disk| self.queues[&disk].model)
+        // A stripe is minutes of a slow clip. Where positioning costs next to nothing, a second of it is enough.
+        let short = (rate.bytes_per_second() as u64).next_power_of_two().max(SHORTEST_STEP);
+        let is_cheap = |visit: &Visit| {
+            self.queues[&visit.disk].model.cost(short) >= 2.0 * self.queues[&visit.disk].model.cost(0)
+        };
+        let suits = 2 * short <= footprint.unit.min(MIB) && footprint.visits.iter().all(is_cheap);
+        Demand::new(footprint, rate, if suits { short } else { MIB }, &self.policy, |disk| {
+            self.queues[&disk].model
+        })
+    }
+
+    /// A recorder fills one row while the last is written, and protection takes room too.
+    pub fn price_recording(&self, footprint: &Footprint, rate: Rate, row_with_protection: u64) -> Demand {
+        let demand = Demand::new(footprint, rate, MIB, &self.policy, |disk| self.queues[&disk].model);
+        Demand { memory: demand.ahead + row_with_protection + MIB, ..demand }
+    }
+
+    /// The most that the stream's reader should read at once.
+    pub fn step_of(&self, stream: StreamId) -> u64 {
+        self.booking_of(stream)
+            .and_then(|booking| self.playbacks.get(&booking))
+            .map_or(MIB, |playback| playback.step)
     }
 
     /// How many more streams, up to about `most`, would be admitted if they came with these demands by turns.

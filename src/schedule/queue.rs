@@ -138,6 +138,20 @@ impl<W> Queue<W> {
         ranked.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))).map(|(_, _, index)| index)
     }
 
+    /// As [`Self::next_in_sweep`], but over the jobs of several rounds, which lie closer together. Starts come first.
+    pub fn next_in_long_sweep(&self, span: Seconds, filter: impl Fn(&Terms) -> bool) -> Option<usize> {
+        let urgent = self.next_in_sweep(&filter)?;
+        let until = self.jobs[urgent].terms.deadline? + span;
+        let near = self.jobs.iter().enumerate().filter(|(_, job)| {
+            filter(&job.terms) && job.terms.deadline.is_some_and(|deadline| deadline <= until)
+        });
+        let next = near
+            .min_by_key(|(_, job)| (!job.terms.opening, job.fetch.position.wrapping_sub(self.head)))
+            .map(|(index, _)| index);
+        next.filter(|next| !self.jobs[*next].terms.opening)
+            .or_else(|| self.next_in_sweep(|terms| filter(terms) && terms.opening))
+    }
+
     /// Of the jobs that pass `filter`, the oldest of the owner who has had the least.
     pub fn next_in_fair_share(&self, filter: impl Fn(&Terms) -> bool) -> Option<usize> {
         let candidates = self.jobs.iter().enumerate().filter(|(_, job)| filter(&job.terms));

@@ -90,6 +90,9 @@ fn trial(machine: Machine, strategy: Strategy, requests: &[Request], seed: u64) 
     Ok(outcome)
 }
 
+/// A scheduler's name, and what its drives did.
+type Chart = (String, Vec<Activity>);
+
 const FIGURES: [&str; 5] = [
     "mean response, s",
     "90% respond within, s",
@@ -121,7 +124,7 @@ fn figures(demand: &Demand, outcome: &Outcome) -> [f64; 5] {
 
 /// Runs this many requests at each load, on a jukebox of each kind. The last panel is measured on the
 /// wall clock, and so varies. Also returns what the drives did in the first hour at the highest load.
-pub fn jukebox(requests: usize, seed: u64) -> Result<(Experiment, Vec<(String, Vec<Activity>)>)> {
+pub fn jukebox(requests: usize, seed: u64) -> Result<(Experiment, Vec<Chart>)> {
     ensure!((10..=5000).contains(&requests), "give 10 to 5000 requests");
     let (mut random, mut panels, mut charts) = (fastrand::Rng::with_seed(seed), Vec::new(), Vec::new());
     let curves = |y: &dyn Fn(usize) -> Vec<f64>| {

@@ -65,13 +65,17 @@ impl Engine {
     }
 
     pub(super) fn price(&self, applicant: &Applicant) -> Demand {
-        let price = |footprint| self.schedule(|scheduler, _| scheduler.price(&footprint, applicant.rate));
-        match applicant.wish {
-            Wish::Play { source, .. } => price(footprint(source)),
+        let (rate, wish) = (applicant.rate, applicant.wish);
+        let footprint = match wish {
+            Wish::Play { source, .. } => footprint(source),
+            Wish::Record(stripe) => stripe.footprint(),
+        };
+        self.schedule(|scheduler, _| match wish {
+            Wish::Play { .. } => scheduler.price(&footprint, rate),
             Wish::Record(stripe) => {
-                price(stripe.footprint()).for_recording(stripe.shape.element * stripe.disks.len() as u64)
+                scheduler.price_recording(&footprint, rate, stripe.shape.element * stripe.disks.len() as u64)
             }
-        }
+        })
     }
 
     /// Nobody knows how long a recording takes, or a clip that is still growing.
@@ -178,8 +182,12 @@ impl Engine {
         demand: &Demand,
     ) -> Result<Arc<Seat>, Refusal> {
         let stream = self.feed(seats, applicant, demand)?;
-        let (window, feed) = self.schedule(|scheduler, _| {
-            (scheduler.track_of(stream).map(|track| track.window.clone()), scheduler.feed(stream))
+        let (window, feed, step) = self.schedule(|scheduler, _| {
+            (
+                scheduler.track_of(stream).map(|track| track.window.clone()),
+                scheduler.feed(stream),
+                scheduler.step_of(stream),
+            )
         });
         let moves = window.as_ref().map_or(0, |window| window.source.moves());
         let purpose =
@@ -196,6 +204,7 @@ impl Engine {
             purpose,
             usage,
             expected_until: self.expected_until(applicant),
+            step,
         }))
     }
 
@@ -306,6 +315,7 @@ impl Engine {
             rate,
             purpose: Purpose::Prefetch(window, lease),
             expected_until: 0.0,
+            step: MIB,
             usage,
         }))
     }

@@ -121,7 +121,8 @@ impl Reader {
     /// The most that should be read at once. A phase's buffer holds only a few rounds.
     pub fn longest_read(&self) -> u64 {
         let element = self.rate.and_then(|_| Some(self.source.map.read().matrix.as_ref()?.grid.element));
-        element.unwrap_or(u64::MAX)
+        let step = || Some(self.place.lock().seat.as_ref()?.step).filter(|step| *step < MIB);
+        element.or_else(step).unwrap_or(u64::MAX)
     }
 
     /// Announces a read of `range`, which is not empty, and waits out any start that it causes.
@@ -235,7 +236,7 @@ impl Reading<'_> {
             self.seen = window.progress().0;
             let mut usage = seat.usage.lock();
             usage.note_use(0, range.end, engine.now());
-            if range.end <= usage.report_after && range.start + 2 * MIB >= usage.report_after {
+            if range.end <= usage.report_after && range.start + 2 * seat.step >= usage.report_after {
                 return Ok(unreported);
             }
             usage.report_after = 0;

@@ -62,6 +62,8 @@ pub struct Seat {
     pub usage: Mutex<Usage>,
     /// When bookings may count on its place.
     pub expected_until: Seconds,
+    /// Its buffer holds no longer a read.
+    pub step: u64,
 }
 
 pub struct Usage {

@@ -161,11 +161,9 @@ impl Connection {
     ) -> Result<(), Failure> {
         let (mut issued, mut flying, mut refusal) = (0, Vec::new(), None);
         let lost = loop {
-            // SAFETY: libnbd takes no null handle, and gets none.
-            if self.handle.is_null()
-                || unsafe { (self.api.aio_is_ready)(self.handle) + (self.api.aio_is_processing)(self.handle) }
-                    <= 0
-            {
+            // SAFETY: it is called only with an open handle.
+            let is_up = || unsafe { (self.api.aio_is_ready)(self.handle) + (self.api.aio_is_processing)(self.handle) } > 0;
+            if self.handle.is_null() || !is_up() {
                 break io::Error::new(io::ErrorKind::ConnectionReset, "the connection is lost");
             }
             let before = flying.len();

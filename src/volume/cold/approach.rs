@@ -3,7 +3,7 @@
 
 use super::evict::{TAIL, probed_front};
 use super::libraries::medium_name;
-use super::recall::{Claim, MARGIN, Recall, Viewing};
+use super::recall::{Claim, MARGIN, Recall, Viewing, onward};
 use crate::catalog::CHUNK;
 use crate::stream::{Caller, Halt, POLL};
 use crate::units::{MIB, Rate};
@@ -165,7 +165,7 @@ impl Handle {
             Some(shared) => Ok(Some(Claim::new(shared))),
             None => volume.start_recall(
                 ino,
-                &RangeSet::from_iter([absent..u64::MAX]),
+                &onward(absent),
                 rate.map(|rate| Viewing { origin: offset, rate }),
                 None,
                 caller,

@@ -4,14 +4,13 @@
 //! longer serves, so whoever has it open gets its cached bytes or an error, and never a mixture.
 
 use super::orders::Order;
-use super::recall::Viewing;
+use super::recall::{Viewing, onward};
 use crate::catalog::{Archive, Archived, Ino, LibraryId, MediumId, Name, Part, Record};
 use crate::stream::Caller;
 use crate::tier::medium::{Original, Spelled};
 use crate::units::show_name;
 use crate::volume::Volume;
 use anyhow::{Context, Result};
-use rangemap::RangeSet;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -161,7 +160,7 @@ impl Volume {
         let claim = if is_under_way {
             None
         } else {
-            self.start_recall(ino, &RangeSet::from_iter([0..u64::MAX]), viewing, Some(medium), &caller)?
+            self.start_recall(ino, &onward(0), viewing, Some(medium), &caller)?
         };
         drop(turn);
         claim.map_or(Ok(()), |claim| {

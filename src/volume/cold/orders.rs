@@ -1,6 +1,7 @@
 //! Long work on the cold tier. It goes on in the daemon, and whoever asked for it looks in now and then.
 
 use super::evict::Kept;
+use super::recall::onward;
 use super::{Cold, MOST_COPIES};
 use crate::catalog::Ino;
 use crate::layout::span;
@@ -9,7 +10,6 @@ use crate::stream::{Caller, POLL};
 use crate::volume::Volume;
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
-use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -247,8 +247,7 @@ impl Volume {
                 .read()
                 .inode(ino)
                 .and_then(|inode| Some((inode.archived()?.archive.clone(), inode.map()?.clone())))?;
-            let ranges =
-                if heads_only { self.residue(ino, &archive) } else { RangeSet::from_iter([0..u64::MAX]) };
+            let ranges = if heads_only { self.residue(ino, &archive) } else { onward(0) };
             let map = map.read();
             let bytes: u64 =
                 ranges.iter().flat_map(|range| map.absences(range)).map(|range| span(&range)).sum();

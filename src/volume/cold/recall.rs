@@ -22,6 +22,11 @@ use std::time::{Duration, Instant};
 /// How far a reader may be ahead of its rate.
 pub const MARGIN: Seconds = HEAD_START + BURST;
 
+/// All of a file from `offset` on.
+pub fn onward(offset: u64) -> RangeSet<u64> {
+    std::iter::once(offset..u64::MAX).collect()
+}
+
 /// A reader who stands at `origin`, and goes on at `rate`.
 #[derive(Clone, Copy)]
 pub struct Viewing {
@@ -396,7 +401,7 @@ impl Volume {
     }
 
     pub(in crate::volume) fn recall_whole(self: &Arc<Self>, ino: Ino, caller: &Caller) -> Result<()> {
-        let claim = self.start_recall(ino, &RangeSet::from_iter([0..u64::MAX]), None, None, caller)?;
+        let claim = self.start_recall(ino, &onward(0), None, None, caller)?;
         claim.map_or(Ok(()), |claim| self.finish_recall(&claim, caller, &|_| {}))
     }
 
