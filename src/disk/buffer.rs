@@ -19,6 +19,8 @@ const SLABS_PER_ARENA: usize = 32;
 const SMALLEST_POOLED: usize = SLAB / 2 + 1;
 /// The heap would keep several times what is in use of buffers this large, and so pass the budget.
 const SMALLEST_MAPPED: usize = 64 << 10;
+/// Mappings below a slab that are kept for the next buffer of their length, which saves clearing it.
+const MOST_SPARE: usize = 8;
 
 #[derive(Default)]
 pub struct Pool {
@@ -33,6 +35,8 @@ struct State {
     cold: Vec<usize>,
     /// The fewest warm slabs since the last trim: that many were never needed.
     unneeded: usize,
+    /// The most recently used last.
+    spare: Vec<MmapRaw>,
 }
 
 impl Pool {
@@ -42,10 +46,21 @@ impl Pool {
 
     /// A buffer of `len` bytes, a multiple of [`BLOCK`]. It may hold what an earlier user left in it.
     pub fn take(self: &Arc<Self>, len: usize) -> Buffer {
-        if !(SMALLEST_POOLED..=SLAB).contains(&len) {
+        if !(SMALLEST_MAPPED..=SLAB).contains(&len) {
             return Buffer::zeroed(len);
         }
         let mut state = self.state.lock();
+        if len < SMALLEST_POOLED {
+            let spare = state
+                .spare
+                .iter()
+                .rposition(|mapping| mapping.len() == len)
+                .map(|index| state.spare.remove(index));
+            drop(state);
+            return spare
+                .or_else(|| map(len))
+                .map_or_else(|| Buffer::zeroed(len), |mapping| Buffer::mapped(mapping, Some(self.clone())));
+        }
         let slab = state.warm.pop().or_else(|| state.cold.pop()).unwrap_or_else(|| state.grow());
         state.unneeded = state.unneeded.min(state.warm.len());
         let address =
@@ -102,7 +117,8 @@ pub struct Buffer {
 
 enum Origin {
     Slab(Arc<Pool>, usize),
-    Mapping(#[expect(dead_code, reason = "unmapped when the buffer goes")] MmapRaw),
+    /// With the pool that it goes back to.
+    Mapping(MmapRaw, Option<Arc<Pool>>),
     Heap,
 }
 
@@ -115,15 +131,24 @@ fn layout(len: usize) -> Layout {
     Layout::from_size_align(len, BLOCK as usize).expect("buffers are far smaller than the address space")
 }
 
+/// It fails at the kernel's limit on the number of mappings, where the heap may still have room.
+fn map(len: usize) -> Option<MmapRaw> {
+    MmapOptions::new().len(len).populate().map_anon().ok().map(MmapRaw::from)
+}
+
 impl Buffer {
+    fn mapped(mapping: MmapRaw, pool: Option<Arc<Pool>>) -> Self {
+        let address = NonNull::new(mapping.as_mut_ptr()).expect("a mapping is never at null");
+        Self { address, len: mapping.len(), origin: Origin::Mapping(mapping, pool) }
+    }
+
     /// A buffer from outside the pool. `len` is a positive multiple of [`BLOCK`].
     pub fn zeroed(len: usize) -> Self {
         assert!(len > 0 && (len as u64).is_multiple_of(BLOCK), "a buffer of {len} bytes");
         if len >= SMALLEST_MAPPED
-            && let Ok(mapping) = MmapOptions::new().len(len).populate().map_anon().map(MmapRaw::from)
-            && let Some(address) = NonNull::new(mapping.as_mut_ptr())
+            && let Some(mapping) = map(len)
         {
-            return Self { address, len, origin: Origin::Mapping(mapping) };
+            return Self::mapped(mapping, None);
         }
         // SAFETY: the layout's size is not zero.
         let address = NonNull::new(unsafe { alloc::alloc_zeroed(layout(len)) });
@@ -160,9 +185,16 @@ impl DerefMut for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        match &self.origin {
-            Origin::Slab(pool, slab) => pool.state.lock().warm.push(*slab),
-            Origin::Mapping(_) => {}
+        match std::mem::replace(&mut self.origin, Origin::Heap) {
+            Origin::Slab(pool, slab) => pool.state.lock().warm.push(slab),
+            Origin::Mapping(mapping, Some(pool)) => {
+                let mut state = pool.state.lock();
+                state.spare.push(mapping);
+                let oldest = (state.spare.len() > MOST_SPARE).then(|| state.spare.remove(0));
+                // Unmapping is slow, so the lock goes first.
+                drop((state, oldest));
+            }
+            Origin::Mapping(_, None) => {}
             // SAFETY: `zeroed` allocated this address with this layout.
             Origin::Heap => unsafe { alloc::dealloc(self.address.as_ptr(), layout(self.len)) },
         }

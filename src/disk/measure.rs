@@ -14,7 +14,7 @@ pub struct DiskModel {
     pub(crate) rate: Rate,
     /// From one end of the disk to the other.
     pub(crate) seek: Duration,
-    /// Settling and a whole rotation, paid by every read.
+    /// Settling and rotation, paid by every read: the mean, and a margin.
     pub(crate) latency: Duration,
 }
 
@@ -142,11 +142,11 @@ impl<'a> Trial<'a> {
         let (near, far) = (self.slow.clone(), MIB..MIB + self.buffer.len() as u64);
         let short = self.hops([&near, &near])?;
         let long = self.hops([&far, &near])?;
-        // Rotation is uniform, so the worst case follows from the outer deciles, without the outliers that
-        // the host adds.
+        // An eighth of the span between the outer deciles is a tenth of a turn. Rotation is uniform, so over
+        // the hundred reads in a stripe's time on a full disk, that margin is over three standard deviations.
         let [low, middle, high] = [0.1, 0.5, 0.9].map(|share| quantile(short.clone(), share));
         let limit = Duration::from_secs(1);
-        self.model.latency = (high + (high - low) / 8).min(limit);
+        self.model.latency = (middle + (high - low) / 8).min(limit);
         self.model.seek = quantile(long, 0.5).saturating_sub(middle).min(limit);
         Ok(())
     }

@@ -15,6 +15,8 @@ pub enum Step<W> {
 
 /// Slack saves up at most this much of a round, so that it cannot later hold up starts for long.
 const MOST_CREDIT: f64 = 0.1;
+/// While there is time to spare, a sweep takes in the reads of this many rounds, which shortens its seeks.
+const LONG_SWEEP: f64 = 8.0;
 
 impl<T: Track> Scheduler<T> {
     pub fn poll_disk(&mut self, disk: DiskId, now: Seconds) -> Step<T::Work> {
@@ -44,8 +46,7 @@ impl<T: Track> Scheduler<T> {
         {
             return slack.map(|index| (index, false)).ok_or(None);
         }
-        let span =
-            if queue.model.seek.is_zero() { 0.0 } else { super::knob("SPAN", 8.0) * self.policy.round };
+        let span = if queue.model.seek.is_zero() { 0.0 } else { LONG_SWEEP * self.policy.round };
         let sweep = queue.next_in_long_sweep(span, |terms| !terms.dormant && is_earned(terms));
         let saved_up = queue.credit >= MOST_CREDIT * self.policy.round;
         // A commit is several short steps, one after another, so it may run into debt.

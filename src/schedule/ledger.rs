@@ -181,6 +181,11 @@ impl Ledger {
         (booked * account.slowdown / (account.usable - self.policy.slack_share), account.slowdown)
     }
 
+    /// Modelled seconds of work that are booked on the disk for each second.
+    pub fn booked_time(&self, disk: DiskId) -> f64 {
+        self.accounts[&disk].booked
+    }
+
     /// Modelled seconds of work that the disk does in a second.
     pub fn supply(&self, disk: DiskId) -> f64 {
         let account = &self.accounts[&disk];

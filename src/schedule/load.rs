@@ -21,6 +21,8 @@ pub struct Load {
     /// Deadline and cost of each queued job.
     pub jobs: Vec<(Seconds, Seconds)>,
     pub staircases: Vec<Staircase>,
+    /// A part of the disk's time that is owed evenly, in place of staircases that lie below that line.
+    pub flow: f64,
 }
 
 /// The disk time on offer.
@@ -51,7 +53,8 @@ impl Supply {
         // Each staircase lies under a straight line. Once the supply has overtaken the sum of those
         // lines it stays ahead, so only the rounds before that are counted one by one.
         let mut excess = self.overhead + enough + events.iter().map(|job| job.1).sum::<f64>();
-        let mut gain = self.speed;
+        let speed = self.speed - loads.iter().map(|load| load.flow).sum::<f64>();
+        let mut gain = speed;
         for stairs in staircases() {
             let share = stairs.cost / stairs.period;
             excess += (stairs.cost - share * (stairs.first - self.round - self.now)).max(0.0);
@@ -77,7 +80,7 @@ impl Supply {
         for (deadline, cost) in events {
             owed += cost;
             if deadline >= from {
-                spare = spare.min((deadline - self.now) * self.speed - owed);
+                spare = spare.min((deadline - self.now) * speed - owed);
             }
         }
         spare
@@ -92,16 +95,27 @@ impl<T: Track> Scheduler<T> {
         let jobs = others
             .filter_map(|job| Some((job.terms.deadline?, job.cost + job.terms.detour(&queue.model))))
             .collect();
-        let streams = self.ledger.guaranteed().filter(|(stream, _)| Some(*stream) != except);
-        let staircases = streams.filter_map(|(stream, demand)| match self.playbacks.get(&stream) {
-            Some(playback) => playback.staircase(disk, demand, playback.anchor_by(now)?, &self.policy),
-            None if stream == STANDING => {
-                let (first, cost) = (self.next_column_deadline(now), demand.cost_on(disk)?);
-                Some(Staircase { first, period: self.policy.round, cost, steps: u64::MAX })
-            }
-            None => self.recordings.get(&stream)?.staircase(disk, demand, now),
+        let demand_of = |stream: StreamId| self.ledger.demand(stream).filter(|_| Some(stream) != except);
+        let standing = demand_of(STANDING).and_then(|demand| {
+            let (first, cost) = (self.next_column_deadline(now), demand.cost_on(disk)?);
+            Some(Staircase { first, period: self.policy.round, cost, steps: u64::MAX })
         });
-        Load { jobs, staircases: staircases.collect() }
+        let recordings = self
+            .recordings
+            .iter()
+            .filter_map(|(stream, recording)| recording.staircase(disk, demand_of(*stream)?, now));
+        let staircases = Vec::from_iter(standing.into_iter().chain(recordings));
+        // A playback issues each read over a period before it is due, so the rest never outrun its booking.
+        let flow = self.ledger.booked_time(disk);
+        let mut load = Load { jobs, staircases, flow };
+        // Counting them one by one finds more time, which is worth it where they are few or time is short.
+        if flow >= (self.playbacks.len() as f64 / 1000.0).min(0.6) * self.ledger.supply(disk) {
+            load.flow = 0.0;
+            load.staircases.extend(self.playbacks.iter().filter_map(|(stream, playback)| {
+                playback.staircase(disk, demand_of(*stream)?, playback.anchor_by(now)?, &self.policy)
+            }));
+        }
+        load
     }
 
     /// The time of `disk`, less the `withheld` part of each round.
@@ -164,7 +178,7 @@ mod tests {
 
     #[test]
     fn spare_time_is_set_by_the_tightest_deadline() {
-        let load = Load { jobs: vec![(11.0, 0.25), (12.0, 1.5), (20.0, 1.0)], staircases: vec![] };
+        let load = Load { jobs: vec![(11.0, 0.25), (12.0, 1.5), (20.0, 1.0)], ..Load::default() };
         assert_eq!(SUPPLY.spare(&[&load], 0.0, 5.0), 0.25);
         assert_eq!(SUPPLY.spare(&[&load], 13.0, 5.0), 5.0);
     }
@@ -172,7 +186,8 @@ mod tests {
     #[test]
     fn reads_that_meet_only_far_ahead_are_seen() {
         let stairs = |first, period, cost| Staircase { first, period, cost, steps: u64::MAX };
-        let load = Load { jobs: vec![], staircases: vec![stairs(14.0, 7.0, 3.375), stairs(18.0, 9.0, 4.5)] };
+        let load =
+            Load { staircases: vec![stairs(14.0, 7.0, 3.375), stairs(18.0, 9.0, 4.5)], ..Load::default() };
         let owed = |time: f64| {
             load.staircases
                 .iter()

@@ -50,8 +50,8 @@ pub const HEAD_START: Seconds = 0.5;
 /// A reader that falls behind its rate saves up this much, to be read at once.
 pub const BURST: Seconds = 1.5;
 /// The part of every round that is never booked, so that other work cannot starve. It gets more in
-/// practice, since every read is booked with a whole rotation and takes half of one.
-pub const SLACK_SHARE: f64 = 0.03;
+/// practice, since reads are booked at the disk's slow end and with a margin.
+pub const SLACK_SHARE: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
@@ -69,13 +69,7 @@ impl Policy {
         /// A busy two-core host keeps a thread waiting about this long.
         const JITTER: Seconds = 0.05;
         let longest = models.iter().map(|model| model.cost(element) + model.sweep()).fold(0.0, f64::max);
-        Self {
-            round,
-            slack_share: knob("SLACK", SLACK_SHARE),
-            guard: longest + JITTER,
-            memory,
-            startup: Startup::default(),
-        }
+        Self { round, slack_share: SLACK_SHARE, guard: longest + JITTER, memory, startup: Startup::default() }
     }
 
     /// Playing time that must be in the buffer before a stream starts.
@@ -329,7 +323,4 @@ impl<T: Track> Scheduler<T> {
             queue.cancel(stream);
         }
     }
-}
-pub fn knob(name: &'static str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
 }

@@ -4,7 +4,6 @@
 //! other offset no sooner than its rate brings it there. A slow reader pushes its anchor later, which
 //! can harm nobody. An anchor is set or pulled earlier only where [`Scheduler::earliest_start`] allows.
 
-use super::knob;
 use super::load::{Load, Staircase};
 use super::price::STEPS_BEHIND;
 use super::queue::Terms;
@@ -288,7 +287,7 @@ impl<T: Track> Scheduler<T> {
         (playback.origin, playback.position, playback.issued) = (range.start, range.end, first..first);
         // Those who come in a rush are no probes, and the disks must not stand idle while they wait.
         (playback.opening_end, playback.awake_end) =
-            (opening_end, if delay > 0.0 && knob("WAKE", 1.0) > 0.0 { u64::MAX } else { opening_end });
+            (opening_end, if delay > 0.0 { u64::MAX } else { opening_end });
         (playback.phase, playback.anchor, playback.started_at) = (Phase::Opening(now), None, now);
         self.issue(stream, (!is_busy).then_some(opening_end));
         if is_first && policy.startup != Startup::MinimumDelay && self.ledger.demand(stream).is_some() {
@@ -304,7 +303,7 @@ impl<T: Track> Scheduler<T> {
     fn rush_delay(&self, stream: StreamId, now: Seconds) -> Seconds {
         const WINDOW: Seconds = 1.0;
         /// Nobody waits longer for the sake of viewers who may not come.
-        const LONGEST: Seconds = 1.1;
+        const LONGEST: Seconds = 0.6;
         let Some(demand) =
             self.ledger.demand(stream).filter(|_| self.playbacks[&stream].arrived_at.is_none())
         else {
@@ -321,7 +320,7 @@ impl<T: Track> Scheduler<T> {
         // On average a stream must get its lead and half a unit ahead. While the disks fill up, half of
         // their time is free for that, and a third can be counted on.
         let needed = self.policy.lead() + demand.unit as f64 / demand.rate / 2.0;
-        (needed - 1.0 / pace / 3.0).clamp(0.0, knob("LONGEST", LONGEST))
+        (needed - 1.0 / pace / 3.0).clamp(0.0, LONGEST)
     }
 
     /// Issues whole units until the buffer will reach `ahead` past the reader. This is USTA: a stream
@@ -364,7 +363,11 @@ impl<T: Track> Scheduler<T> {
             let deadline = |terms: &Terms| playback.deadline(terms.needed_at, anchor, start, &self.policy);
             let jobs =
                 own(disk).map(|job| (deadline(&job.terms), job.cost + job.terms.detour(model))).collect();
-            Load { jobs, staircases: Vec::from_iter(playback.staircase(disk, demand, anchor, &self.policy)) }
+            Load {
+                jobs,
+                staircases: Vec::from_iter(playback.staircase(disk, demand, anchor, &self.policy)),
+                flow: 0.0,
+            }
         };
         let patience = 2.0 * (demand.period() + self.policy.lead());
         let Some(start) = self.earliest_start(stream, disks.iter(), now, patience, load) else { return };

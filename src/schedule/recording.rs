@@ -28,6 +28,7 @@ impl<T: Track> Scheduler<T> {
         self.ledger.admit(stream, demand.clone(), false)?;
         // Recent starts may have borrowed the time that was free until now.
         let load = |disk, paid_until| Load {
+            flow: 0.0,
             jobs: Vec::new(),
             staircases: Vec::from_iter(Recording { paid_until }.staircase(disk, &demand, now)),
         };

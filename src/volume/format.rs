@@ -75,8 +75,8 @@ impl Geometry {
             (shortest..=Duration::from_secs(60)).contains(&round),
             "a round of {round:?} does not suit these disks; choose between {shortest:.0?} and 60s"
         );
-        // Positioning takes a ninth of a read.
-        let ideal = 8.0 * most(|model| model.latency.as_secs_f64() * model.rate.bytes_per_second());
+        // Positioning takes a tenth of a read.
+        let ideal = 9.0 * most(|model| model.latency.as_secs_f64() * model.rate.bytes_per_second());
         let mut element = ((ideal / MIB as f64).round() as u64).clamp(1, 8) * MIB;
         element = element.min(1 << (smallest_disk / 32).max(64 * KIB).ilog2());
         loop {

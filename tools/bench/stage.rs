@@ -178,8 +178,8 @@ impl Stage {
 
     /// The daemon's resident bytes now and at most, and the seconds that it has computed.
     pub fn daemon(&self) -> Result<(u64, u64, f64)> {
-        let process = PathBuf::from(format!("/proc/{}", self.admin()?.status()?.pid));
-        let (status, mut clock) = (fs::read_to_string(process.join("status"))?, 0);
+        let pid = nix::unistd::Pid::from_raw(self.admin()?.status()?.pid as i32);
+        let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
         let bytes = |name| {
             status
                 .lines()
@@ -187,15 +187,8 @@ impl Stage {
                 .unwrap_or(0)
                 << 10
         };
-        // SAFETY: the pointer is to a live value of the right type.
-        ensure!(
-            unsafe { libc::clock_getcpuclockid(self.admin()?.status()?.pid as i32, &mut clock) } == 0,
-            "the daemon has no clock"
-        );
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: as above.
-        unsafe { libc::clock_gettime(clock, &mut time) };
-        Ok((bytes("VmRSS:"), bytes("VmHWM:"), time.tv_sec as f64 + time.tv_nsec as f64 / 1e9))
+        let computed = nix::time::clock_getcpuclockid(pid)?.now()?;
+        Ok((bytes("VmRSS:"), bytes("VmHWM:"), std::time::Duration::from(computed).as_secs_f64()))
     }
 }
 
