@@ -3,6 +3,7 @@
 //! Rounds are counted from the Unix epoch, so a timetable means the same after a remount. A clip's disk
 //! time and buffer are booked whether or not anyone watches, but only phases with viewers are read.
 
+use super::playback::NEAR;
 use super::queue::Terms;
 use super::rider::{Host, Rider, Stage};
 use super::timetable::{Slot, best_start, peak};
@@ -352,14 +353,22 @@ impl<T: Track> Scheduler<T> {
         let (grid, this) = (carousel.showing.grid, self.round_at(now));
         let (first, last) = (began + range.start / grid.element, began + (range.end - 1) / grid.element);
         let is_near = range.start <= rider.position + grid.element || last < self.carousels.issued;
-        if first + carousel.behind < this || !is_near {
+        let is_start = rider.stage != Stage::Playing || range.start.abs_diff(rider.position) > NEAR;
+        // One who starts at the very end of the buffer would fall out of it while playing.
+        let margin = u64::from(is_start && first > began);
+        if first + carousel.behind < this + margin || !is_near {
             return rider.elsewhere(&range, grid.len, now);
         }
         let is_catching_up =
             |terms: &Terms| terms.owner == Owner::Periodic(clip) && terms.opening && terms.needed_at == began;
-        let waiting = match rider.stage {
-            Stage::Playing => None,
-            _ if now < rider.since => Some(Some(rider.since)),
+        // A start waits until the columns' deadlines cover a reader who goes on from there.
+        let rounds_to_end = range.end as f64 / grid.element as f64 - self.lead_rounds() as f64;
+        let covered =
+            self.time_of(began) + rounds_to_end * self.policy.round + self.policy.guard + HEAD_START;
+        let start = rider.since.max(covered);
+        let waiting = match () {
+            _ if !is_start => None,
+            _ if now < start => Some(Some(start)),
             _ => self.is_queued(is_catching_up).then_some(None),
         };
         let asked_for_at =

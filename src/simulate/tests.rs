@@ -61,7 +61,8 @@ fn no_admitted_stream_is_ever_late() {
 #[test]
 fn no_stream_is_late_beside_convoys_and_phases_in_any_startup_mode() {
     let seeds = std::env::var("REELFS_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    // In the last two, viewers of a phase seek to the two ends of its buffer.
+    for seed in (0..seeds).chain([40, 254]) {
         let (mut random, alone) = (fastrand::Rng::with_seed(seed), random_setting(seed));
         let period = (seed % 2 == 0).then(|| Duration::from_secs(random.u64(8..60)));
         let setting = Streams {

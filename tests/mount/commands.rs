@@ -61,7 +61,7 @@ fn mistakes_are_named_with_their_remedy() {
     site.fails("reelfs unmount m; reelfs mount -o memory=1M d?.img m", 1, "too little");
     site.fails("reelfs mount -o turbo d?.img m", 1, "no such option");
     site.fails("reelfs mount d?.img", 1, "the mount point last");
-    site.fails("reelfs simulate streams --disks 0", 1, "1 to 64 disks");
+    site.fails("reelfs simulate streams --disks 0", 1, "1 to 128 disks");
 }
 
 #[test]

@@ -74,9 +74,9 @@ fn each_placement_is_admitted_by_its_own_formula() {
         };
         (0..).take_while(is_taken).count()
     };
-    // Two phases make a column of 1.2 MB, and 550 ms of each round of 600 can be booked. A whole column
+    // Two phases make a column of 1.2 MB, and 556 ms of each round of 600 can be booked. A whole column
     // takes 21.1 ms, on one of four disks; a quarter takes 12.1 ms, on each.
-    assert_eq!(["horizontal", "clustered", "vertical"].map(admitted), [4 * 26, 4 * 26, 45]);
+    assert_eq!(["horizontal", "clustered", "vertical"].map(admitted), [4 * 26, 4 * 26, 46]);
 }
 
 #[test]
