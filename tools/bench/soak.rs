@@ -16,6 +16,9 @@ const VIEWERS: usize = 50;
 /// A viewer's exit codes, beside 0 and 1.
 const STALLED: i32 = 3;
 const REFUSED: i32 = 4;
+const WAITED: i32 = 5;
+/// A cold clip whose head cannot cover its recall may wait once, before this offset.
+const BEGINNING: u64 = 6 << 20;
 
 fn clip(mount: &Path, number: u64) -> Clip {
     Clip::new(mount, number, 120_000_000, [4_000_000, 8_000_000, 16_000_000][number as usize % 3])
@@ -25,7 +28,13 @@ fn clip(mount: &Path, number: u64) -> Clip {
 pub fn view(mount: &Path) -> Result<()> {
     let (clip, mut from) = (clip(mount, fastrand::u64(..CLIPS)), 0);
     let Some(file) = clip.open()? else { std::process::exit(REFUSED) };
+    let mut has_waited = false;
     for _ in 0..fastrand::u8(1..5) {
+        if clip.number >= CLIPS - COLD && from < BEGINNING {
+            let seconds = (8 * (BEGINNING - from)) as f64 / clip.bits_per_second as f64;
+            has_waited |= clip.play(&file, from, seconds, Instant::now())?.stalled;
+            from = BEGINNING;
+        }
         let seconds = fastrand::u64(3..20);
         if clip.play(&file, from, seconds as f64, Instant::now())?.stalled {
             eprintln!("{} stalled within {seconds} s from {from}", clip.path.display());
@@ -38,7 +47,7 @@ pub fn view(mount: &Path) -> Result<()> {
         };
         std::thread::sleep(Duration::from_secs(fastrand::u64(..8)));
     }
-    Ok(())
+    std::process::exit(if has_waited { WAITED } else { 0 })
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -115,8 +124,9 @@ pub fn run(args: &Args) -> Result<()> {
         .chunks(memory.len().div_ceil(3).max(1))
         .map(|third| show_size(quantile(third.into(), 0.5) as u64).to_string());
     println!(
-        "viewers: {} played out, {} killed, {} refused, {} stalled, {} failed",
+        "viewers: {} played out, {} after the one wait for a recall, {} killed, {} refused, {} stalled, {} failed",
         count(Some(0)),
+        count(Some(WAITED)),
         count(None),
         count(Some(REFUSED)),
         count(Some(STALLED)),
