@@ -3,6 +3,7 @@
 use crate::units::{MIB, show_name, show_size};
 use anyhow::{Result, anyhow, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::{Deserialize, Deserializer};
 use std::io::Read;
 use std::path::Path;
 
@@ -26,6 +27,12 @@ pub fn toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {
             show_name(error.message().as_bytes())
         )
     })
+}
+
+/// Reads a keyword in whichever case it is written.
+pub fn any_case<'de, D: Deserializer<'de>, T: Deserialize<'de>>(word: D) -> Result<T, D::Error> {
+    let word = toml::Value::String(String::deserialize(word)?.to_lowercase());
+    T::deserialize(word).map_err(|error| serde::de::Error::custom(error.message()))
 }
 
 pub fn line_at(text: &str, offset: usize) -> usize {

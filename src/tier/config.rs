@@ -30,7 +30,9 @@ enum Kind {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Config {
+    #[serde(deserialize_with = "text::any_case")]
     kind: Kind,
+    #[serde(default, deserialize_with = "text::any_case")]
     preset: Option<Preset>,
     load: Option<String>,
     unload: Option<String>,
@@ -223,7 +225,7 @@ mod tests {
                 .map(|library| library.machine())
                 .map_err(|error| format!("{error:#}"))
         };
-        let machine = build("kind='simulated'\nfolder='j'\npreset='lto8'\nspeed=10\nlocate='20s'").unwrap();
+        let machine = build("kind='Simulated'\nfolder='j'\npreset='LTO-8'\nspeed=10\nlocate='20s'").unwrap();
         assert_eq!((machine.load, machine.locate, machine.rate), (1.5, 2.0, 3e9));
         assert!(
             build("kind='shelf'\n\nfoldres=['a']")

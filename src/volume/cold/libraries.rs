@@ -43,6 +43,7 @@ enum Opened {
 fn open(source: &LibrarySource) -> Result<Opened> {
     #[derive(serde::Deserialize)]
     struct Kind {
+        #[serde(deserialize_with = "text::any_case")]
         kind: String,
     }
     let path = match source {
