@@ -1,7 +1,7 @@
 //! Copies a library into a mounted volume.
 //!
-//! A file gets its source's time only after it was stored and read back. So one that has it is done, and any
-//! other goes on from where it ends, if it is the source's beginning. Nothing is ever overwritten.
+//! A file gets its source's time only after it was stored and read back. So one that has it is done, and an
+//! unfinished one goes on from where it ends, if it is the source's beginning. Nothing is ever overwritten.
 
 use crate::control::Admin;
 use crate::report::Outcome;
@@ -18,6 +18,8 @@ use std::path::{Path, PathBuf};
 
 /// Files are verified together, after one wait for the disks.
 const BATCH: (usize, u64) = (1000, GIB);
+/// The mode of a file while it is copied. The sticky bit means nothing on a file, so nobody else's has it.
+const UNFINISHED: u32 = 0o1600;
 
 struct Item {
     from: PathBuf,
@@ -165,8 +167,13 @@ impl Importer<'_> {
                 self.advance(2 * found.len())
             }
             there if found.is_file() => {
-                let have = there.map_or(0, |there| there.len());
-                ensure!(have == 0 || have <= found.len() && self.is_same(item, have)?, in_the_way());
+                let have = there.as_ref().map_or(0, |there| there.len());
+                let may_go_on =
+                    there.is_none_or(|there| there.mode() & 0o7777 == UNFINISHED || have == found.len());
+                ensure!(
+                    may_go_on && (have == 0 || have <= found.len() && self.is_same(item, have)?),
+                    in_the_way()
+                );
                 return self.copy(item, have).map(|()| true);
             }
             Some(_) => {
@@ -187,7 +194,7 @@ impl Importer<'_> {
     fn copy(&mut self, Item { from, to, found }: &Item, mut at: u64) -> Result<()> {
         let (source, copy) = (
             File::open(from)?,
-            File::options().write(true).create(true).truncate(false).mode(0o600).open(to)?,
+            File::options().write(true).create(true).truncate(false).mode(UNFINISHED).open(to)?,
         );
         let mut buffer = vec![0; found.len().min(MIB) as usize];
         while at < found.len() {

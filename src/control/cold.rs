@@ -128,7 +128,8 @@ impl Admin {
     }
 
     /// Deletes the copies of deleted files and of older versions: from these media, or from all.
-    pub fn reclaim_media(&self, media: &[String]) -> Result<Order<'_>> {
-        self.submit(Job::Reclaim { media: media.into() })
+    /// One that another volume uses too is left alone, unless this one `takes_over`.
+    pub fn reclaim_media(&self, media: &[String], takes_over: bool) -> Result<Order<'_>> {
+        self.submit(Job::Reclaim { media: media.into(), takes_over })
     }
 }

@@ -1,5 +1,5 @@
-//! What is on a medium: plain files under their own names, and in `.reelfs` its label, a manifest with a
-//! line of JSON for each file, and the same checksums as `sha256sum -c` reads them.
+//! What is on a medium: plain files under their own names, and in `.reelfs` its label, the volumes that
+//! use it, a manifest with a line of JSON for each file, and the same checksums as `sha256sum -c` reads them.
 
 use crate::catalog::{CHUNK, Clip, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 const OURS: &str = ".reelfs";
 const LABEL: &str = ".reelfs/label";
+const USERS: &str = ".reelfs/volumes";
 const MANIFEST: &str = ".reelfs/manifest.jsonl";
 const SUMS: &str = ".reelfs/SHA256SUMS";
 /// Holds the checksums of a part of 40 TB.
@@ -139,6 +140,24 @@ fn replace(root: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
 
 pub fn write_label(root: &Path, label: Uuid) -> io::Result<()> {
     replace(root, LABEL, format!("{label}\n").as_bytes())
+}
+
+/// The volumes that may have their only copy of a file here.
+pub fn users(root: &Path) -> io::Result<Vec<Uuid>> {
+    let mut text = String::new();
+    match File::open(root.join(USERS)).and_then(|file| file.take(1 << 20).read_to_string(&mut text)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(text.trim_start_matches('\u{feff}').split_whitespace().flat_map(str::parse).collect()),
+    }
+}
+
+pub fn set_users(root: &Path, users: &[Uuid]) -> io::Result<()> {
+    replace(root, USERS, String::from_iter(users.iter().map(|user| format!("{user}\n"))).as_bytes())
+}
+
+pub fn add_user(root: &Path, volume: Uuid) -> io::Result<()> {
+    let users = users(root)?;
+    if users.contains(&volume) { Ok(()) } else { set_users(root, &[&users[..], &[volume]].concat()) }
 }
 
 /// The entries, and the number of lines that are none. A later entry for a file replaces an earlier one.

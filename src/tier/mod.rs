@@ -14,7 +14,7 @@ pub use simulated::Preset;
 pub use station::{Station, Visit};
 
 use crate::schedule::jukebox::{Machine, MediumId};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Why a medium is not where it should be.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,6 +64,11 @@ pub trait Library: Send + Sync {
     /// Makes what was written part of the medium itself, so that reading it back proves something.
     fn settle(&self, _medium: &Cartridge, _drive: usize) -> Result<(), Fault> {
         Ok(())
+    }
+
+    /// The folder of a medium, if it can be looked at without a load.
+    fn at_hand<'a>(&self, _name: &'a str) -> Option<&'a Path> {
+        None
     }
 
     /// What a medium holds, where that is less than the filesystem under it has.

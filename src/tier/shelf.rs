@@ -29,6 +29,10 @@ impl Library for Shelf {
         Ok(self.folders.clone())
     }
 
+    fn at_hand<'a>(&self, name: &'a str) -> Option<&'a Path> {
+        Some(Path::new(name)).filter(|_| self.mount.is_empty())
+    }
+
     fn load(&self, medium: &Cartridge, _: usize) -> Result<PathBuf, Fault> {
         let folder = Path::new(&medium.name);
         if !self.folders.contains(&medium.name) {

@@ -55,9 +55,9 @@ fn read(text: &str, now: Timestamp, zone: &TimeZone) -> Result<Timestamp, &'stat
     let (digits, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     match (digits.len(), rest.chars().next()) {
         (1 | 2, Some(':')) => next_time_of_day(text, now, zone),
-        (1 | 2, Some('/' | '.' | '-')) => {
-            Err("a date that reads one way only, as day and month may be swapped; write it as 2031-05-17")
-        }
+        (1 | 2, Some('/' | '.' | '-')) => Err(
+            "a date that reads one way only, as day and month may be swapped; write it as 2031-05-17, or a time as 20:30",
+        ),
         (4, Some('-')) => dated(text, zone),
         _ => Err(ANY_FORM),
     }

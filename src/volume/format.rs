@@ -197,7 +197,10 @@ pub fn format(paths: &[PathBuf], options: &FormatOptions) -> Result<Formatted> {
                 made.0.push(path.clone());
             }
             None if !path.exists() => {
-                bail!("{} does not exist; pass --size to make an image file", show_path(path))
+                bail!(
+                    "{} does not exist; pass --size to make an image file, or write nbd://HOST/EXPORT",
+                    show_path(path)
+                )
             }
             _ => {}
         }

@@ -62,6 +62,11 @@ impl Handle {
             let mut state = file.state.lock();
             state.recording = state.recording.take().or(recording);
         }
+        // Another site may replace its version at any time, and what is written here needs the rest of it.
+        if self.cold.is_some() && file.source.map.read().absent() > 0 && volume.is_of_a_site(ino) {
+            caller.require_patience()?;
+            volume.recall_whole(ino, caller)?;
+        }
         let is_matrix = file.source.map.read().matrix.is_some();
         if is_matrix { volume.flatten(ino, caller) } else { Ok(()) }
     }

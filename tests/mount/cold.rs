@@ -85,7 +85,7 @@ fn a_cold_file_takes_writes_and_its_old_copy_can_be_reclaimed() {
 #[test]
 fn a_bad_or_offline_medium_is_named_and_the_second_copy_is_tried() {
     let site = with_shelf("");
-    site.fails("reelfs archive --copies 3 m", 1, "apart from its other copies");
+    site.fails("reelfs archive --copies 3 m", 1, "no medium is left");
     site.sh("reelfs evict m; printf rot | dd of=a/films/one bs=1M seek=20 conv=notrunc status=none");
     site.assert_holds("m/films/one", &noise(1, LEN));
     assert!(site.sh("cat log").contains("/a: films/one: it is damaged near byte"));
@@ -117,6 +117,29 @@ fn a_lost_catalog_is_rebuilt_and_films_that_were_there_are_adopted() {
         site.sh("cmp old.mkv m/old.mkv; rm m/old.mkv; reelfs library import m"),
         "Imported 0 files, 0 B."
     );
+}
+
+#[test]
+fn a_medium_that_two_volumes_use_is_not_reclaimed_unless_taken_over() {
+    let (site, other) = (with_shelf(""), Site::new());
+    site.sh("reelfs archive m; reelfs evict m");
+    other.sh(&format!(
+        "reelfs library add m --shelf {}; reelfs library import m; rm m/films/one",
+        site.path("a").display()
+    ));
+    other.remount("");
+    other.fails("reelfs library reclaim --yes m", 1, "may need these files");
+    site.assert_holds("m/films/one", &noise(1, LEN));
+    other.sh("reelfs library reclaim --yes --take-over m");
+    assert!(!site.path("a/films/one").exists());
+}
+
+#[test]
+fn a_file_whose_copy_was_deleted_from_a_shelf_stays() {
+    let site = with_shelf("");
+    site.sh("reelfs archive m; rm a/films/one");
+    site.fails("reelfs evict m", 1, "its copies are gone");
+    site.assert_holds("m/films/one", &noise(1, LEN));
 }
 
 #[test]

@@ -117,6 +117,18 @@ fn an_edge_feeds_an_edge_over_tls_and_a_replaced_clip_is_never_mixed() {
     assert!(head == noise(1, LEN)[..MIB] && !edge.path("m/far/empty").exists());
 }
 
+#[test]
+fn a_file_that_was_written_at_the_edge_outlasts_its_origin() {
+    let (origin, edge) = (publisher(FAST, ""), publisher(FAST, ""));
+    origin.sh("echo first >m/note; reelfs settle m");
+    attach(&edge, "origin", &url(&origin), "heads = false");
+    assert_eq!(tier(&edge, "m/note"), "cold");
+    edge.sh("echo mine >>m/note");
+    origin.sh("echo second >m/note; reelfs settle m");
+    edge.sh("reelfs library import m");
+    edge.assert_holds("m/note", b"first\nmine\n");
+}
+
 /// Passes requests on to `origin`. It cuts every other answer short, and flips a bit in the rest.
 fn bad_link(origin: &str) -> String {
     let (listener, origin) =

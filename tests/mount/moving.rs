@@ -19,6 +19,8 @@ fn with_library(site: Site) -> Site {
 fn import_keeps_everything_goes_on_where_it_stopped_and_overwrites_nothing() {
     let site = with_library(Site::new());
     site.sh("mkdir -p m/old/films/deep; head -c 7000001 old/films/one.mkv >m/old/films/deep/twin");
+    site.fails("reelfs import old/films/deep/twin m/old/films/deep", 1, "twin is there already, and differs");
+    site.sh("chmod 1600 m/old/films/deep/twin");
     assert_eq!(site.sh("reelfs import old m"), "Copied and verified 4 files, 50.0 MiB.");
     site.remount("");
     assert_eq!(

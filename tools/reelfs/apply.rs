@@ -125,8 +125,8 @@ pub fn run(Apply { plan, sites, lead, format }: Apply) -> Result<ExitCode> {
         };
         ensure!(
             clip.components().all(|name| matches!(name, Component::Normal(_))) && folder.join(clip).is_file(),
-            "site {site:?} has no clip {}; nothing was done",
-            show_path(clip)
+            "site {site:?} has no clip {}; give the folder in which its clips appear. Nothing was done",
+            show_path(&folder.join(clip))
         );
         own.push((moment(time), admin, folder.join(clip), step));
     }

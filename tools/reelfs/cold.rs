@@ -107,6 +107,9 @@ pub enum Library {
     Reclaim {
         #[command(flatten)]
         media: Media,
+        /// The other volumes that have used these media are gone for good
+        #[arg(long)]
+        take_over: bool,
         /// Do not ask first
         #[arg(long, short)]
         yes: bool,
@@ -180,7 +183,8 @@ fn library(command: Library) -> Result<ExitCode> {
                 .map(|library| library.media.len())
                 .sum();
             let text = format!(
-                "Library {number} has {media} media. `reelfs library import` enters any files that they hold."
+                "Library {number} has {media} {}. `reelfs library import` enters any files that are there.",
+                if media == 1 { "medium" } else { "media" }
             );
             if following.format.json {
                 crate::output::print_json(&serde_json::json!({ "number": number, "media": media }))
@@ -197,7 +201,7 @@ fn library(command: Library) -> Result<ExitCode> {
         Library::Verify(Media { mount, media, following }) => {
             return follow(Admin::find(&mount)?.verify_media(&media)?, "Verified", &following);
         }
-        Library::Reclaim { media: Media { mount, media, following }, yes } => {
+        Library::Reclaim { media: Media { mount, media, following }, take_over, yes } => {
             let admin = Admin::find(&mount)?;
             let all = admin.libraries()?.into_iter().flat_map(|library| library.media);
             let bytes: u64 = all
@@ -211,7 +215,7 @@ fn library(command: Library) -> Result<ExitCode> {
                     show_size(bytes)
                 ),
             )?;
-            return follow(admin.reclaim_media(&media)?, "Reclaimed", &following);
+            return follow(admin.reclaim_media(&media, take_over)?, "Reclaimed", &following);
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -183,6 +183,10 @@ impl Volume {
                     .filter(|_| together >= rest.max(1)))
                 .copied()
             else {
+                ensure!(
+                    !open.is_empty(),
+                    "no medium is left that can be written and holds no copy yet; see to those that were passed over, or add one and run `reelfs library import`"
+                );
                 let apart = if taken.is_empty() { "" } else { " apart from its other copies" };
                 bail!(
                     "the media that can be written have no room for {}{apart}; add media or reclaim space, and run `reelfs library import`",
@@ -247,6 +251,8 @@ impl Volume {
         range: std::ops::Range<u64>,
         suffix: &str,
     ) -> Result<Entry> {
+        let volume = self.config.read().uuid;
+        desk.access(id, 0, |root| medium::add_user(root, volume))?;
         let (incoming, mut digest, mut crc32c) =
             (desk.access(id, 0, Incoming::begin)?, Sha256::new(), Vec::new());
         for chunk in chunks(&range) {

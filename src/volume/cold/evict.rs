@@ -1,8 +1,9 @@
 //! Takes archived content off the disks, but for what a probe reads and a head that covers a load.
 
 use super::recall::MARGIN;
-use crate::catalog::{Archive, Backing, Catalog, Ino, Record};
+use crate::catalog::{Archive, Backing, Catalog, Ino, Medium, Part, Record};
 use crate::layout::span;
+use crate::tier::medium;
 use crate::units::{KIB, MIB, Rate};
 use crate::volume::Volume;
 use crate::volume::relayout::stored;
@@ -23,6 +24,8 @@ pub enum Kept {
     NotArchived,
     #[error("it has changed since it was archived; run `reelfs archive` again")]
     Changed,
+    #[error("its copies are gone from their media; run `reelfs library verify`, then `reelfs archive`")]
+    Gone,
     #[error("it is pinned; `reelfs pin --off` lets it go")]
     Pinned,
     #[error("it is a periodic clip; remove its period first")]
@@ -88,10 +91,29 @@ impl Volume {
         }
     }
 
+    /// Whether it is plain, without a load, that someone has deleted or changed this file on its medium.
+    fn is_gone(&self, part: &Part) -> bool {
+        let look = || {
+            let Medium { library, name, label, .. } =
+                self.medium(part.medium).ok().filter(|medium| !medium.is_site)?;
+            let root = self.station(library).ok()?.library.at_hand(&name)?;
+            let found = medium::open(root, &part.file).and_then(|file| file.metadata());
+            Some(
+                medium::label(root).ok()? == label
+                    && !found.is_ok_and(|found| found.len() == span(&part.range)),
+            )
+        };
+        look() == Some(true)
+    }
+
     /// Returns the bytes that have left the disks. They are free after the next commit.
     pub(super) fn evict(&self, ino: Ino) -> Result<u64, Kept> {
         let archive_in = |catalog: &Catalog| Some(catalog.inode(ino)?.archived()?.archive.clone());
         let archive = archive_in(&self.catalog.read()).ok_or(Kept::NotArchived)?;
+        self.may_evict(&self.catalog.read(), ino)?;
+        if archive.copies.iter().all(|copy| copy.iter().any(|part| self.is_gone(part))) {
+            return Err(Kept::Gone);
+        }
         let residue = self.residue(ino, &archive);
         let mut catalog = self.catalog.write();
         self.may_evict(&catalog, ino)?;

@@ -134,6 +134,9 @@ impl Volume {
         known: &HashSet<(MediumId, Name)>,
         found: &mut Found,
     ) -> Result<()> {
+        // A medium that cannot be written is safe from other volumes as it is.
+        let volume = self.config.read().uuid;
+        desk.access(id, 0, |root| Ok(medium::has_label(root) && medium::add_user(root, volume).is_ok()))?;
         let ((entries, damaged), files) =
             desk.access(id, 0, |root| Ok((medium::manifest(root)?, medium::files(root)?)))?;
         let name = medium_name(&self.catalog.read(), id);

@@ -25,6 +25,14 @@ impl Volume {
             .map(|(id, _)| *id)
     }
 
+    pub(in crate::volume) fn is_of_a_site(&self, ino: Ino) -> bool {
+        let catalog = self.catalog.read();
+        catalog
+            .inode(ino)
+            .and_then(|inode| inode.archived())
+            .is_some_and(|archived| archived.archive.sums.is_empty())
+    }
+
     pub(super) fn refresh(self: &Arc<Self>, order: &Order, libraries: &[LibraryId]) -> Result<()> {
         let (turn, mut files) = (self.cold.mirroring.lock(), Vec::new());
         for library in libraries {

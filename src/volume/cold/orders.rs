@@ -52,6 +52,7 @@ pub enum Job {
     },
     Reclaim {
         media: Vec<String>,
+        takes_over: bool,
     },
 }
 
@@ -202,7 +203,7 @@ impl Volume {
             Job::Refresh { libraries } => self.refresh(order, &libraries),
             Job::Import { into } => self.import(order, Ino(into)),
             Job::Verify { media } => self.verify_media(order, &media),
-            Job::Reclaim { media } => self.reclaim_media(order, &media),
+            Job::Reclaim { media, takes_over } => self.reclaim_media(order, &media, takes_over),
         }
     }
 
@@ -227,7 +228,9 @@ impl Volume {
             std::thread::sleep(POLL / 10);
         }
         if whole > 0 {
-            order.note(format!("{whole} stay on disk whole, being no larger than their heads; see -o head"));
+            order.note(format!(
+                "files that stay on disk whole, being no larger than their heads (see -o head): {whole}"
+            ));
         }
         Ok(self.commit(&Caller::internal())?)
     }

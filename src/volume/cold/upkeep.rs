@@ -8,7 +8,7 @@ use crate::stream::Caller;
 use crate::tier::{Fault, medium};
 use crate::units::show_name;
 use crate::volume::Volume;
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
@@ -90,7 +90,7 @@ impl Volume {
         Ok("`reelfs archive` makes that copy again")
     }
 
-    pub(super) fn reclaim_media(&self, order: &Order, names: &[String]) -> Result<()> {
+    pub(super) fn reclaim_media(&self, order: &Order, names: &[String], takes_over: bool) -> Result<()> {
         let (media, mut desk, mut dead) =
             (self.media_named(names)?, self.desk()?, BTreeMap::<MediumId, Vec<(Name, u64)>>::new());
         for ((medium, file), size) in
@@ -109,7 +109,24 @@ impl Volume {
             .flat_map(|(_, archived)| archived.archive.parts())
             .map(|part| (part.medium, part.file.clone()))
             .collect();
+        let us = self.config.read().uuid;
         for (id, files) in dead {
+            let others = desk.access(id, 0, |root| {
+                if takes_over {
+                    medium::set_users(root, &[us])?;
+                }
+                Ok(medium::users(root)?.into_iter().find(|user| *user != us))
+            });
+            let alone = others.map_err(Into::into).and_then(|other| {
+                let name = medium_name(&self.catalog.read(), id);
+                other.map_or(Ok(()), |other| {
+                    bail!("volume {other} uses medium {name} too, and may need these files; if it is gone for good, pass --take-over")
+                })
+            });
+            if let Err(error) = alone {
+                order.fail("reclaim", &error);
+                continue;
+            }
             let deleted = desk.access(id, 0, |root| {
                 // Someone else's file may have taken the name.
                 let is_ours = |(file, size): &&(Name, u64)| {
@@ -136,7 +153,7 @@ impl Volume {
             let before = self.medium(id)?.free;
             if Some(desk.room_on(id)?) <= before {
                 order.note(format!(
-                    "medium {} has no more room than before; a tape gets it back only by being formatted",
+                    "medium {} has no more room than before; if it is a tape, it gets it back only by being formatted",
                     medium_name(&self.catalog.read(), id)
                 ));
             }

@@ -28,7 +28,7 @@ fn any_job(random: &mut fastrand::Rng) -> Job {
         0 | 1 => Job::Archive { inodes: vec![1], copies: None },
         2..=4 => Job::Evict { inodes: vec![1] },
         5 => Job::Recall { inodes: vec![1] },
-        _ => Job::Reclaim { media: Vec::new() },
+        _ => Job::Reclaim { media: Vec::new(), takes_over: false },
     }
 }
 
