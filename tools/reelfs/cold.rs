@@ -135,11 +135,7 @@ pub fn conclude(outcome: &Outcome, verb: &str, format: &Format) -> Result<ExitCo
         crate::output::print_json(outcome)?;
     } else {
         notes.iter().chain(failures).for_each(|line| warn(PROGRAM, line));
-        print(format!(
-            "{verb} {files} {}, {}.",
-            if *files == 1 { "file" } else { "files" },
-            show_size(*bytes)
-        ))?;
+        print(format!("{verb} {}, {}.", crate::show::counted(*files, "file"), show_size(*bytes)))?;
     }
     Ok(u8::from(!failures.is_empty()).into())
 }

@@ -8,6 +8,10 @@ use reelfs::report::{
 use reelfs::units::show_size;
 use std::time::{Duration, UNIX_EPOCH};
 
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// A state as JSON spells it, with spaces.
 pub fn word(state: &impl serde::Serialize) -> String {
     serde_json::to_value(state)
@@ -104,8 +108,11 @@ pub fn drive(drive: &DriveStatus) -> String {
         .or(drive.medium.as_ref())
         .map_or(String::new(), |detail| format!(" ({detail})"));
     format!(
-        "library {}, drive {}: {}{detail}, {} loads",
-        drive.library, drive.number, drive.state, drive.loads
+        "library {}, drive {}: {}{detail}, {}",
+        drive.library,
+        drive.number,
+        drive.state,
+        counted(drive.loads, "load")
     )
 }
 
@@ -210,9 +217,9 @@ pub fn info(info: &Info) -> String {
         Some((
             "layout",
             format!(
-                "{}, in {} extents{}",
+                "{}, in {}{}",
                 info.layout,
-                info.extents,
+                counted(info.extents, "extent"),
                 if disks.is_empty() { disks } else { format!(" on disks {disks}") }
             ),
         )),
