@@ -17,6 +17,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 const WOULD_BLOCK: Error = Error::Halted(Halt::WouldBlock);
+/// Among the flags of an open that `execve` makes.
+const FMODE_EXEC: i32 = 0x20;
 
 pub struct Adapter {
     volume: Arc<Volume>,
@@ -313,6 +315,11 @@ impl Filesystem for Adapter {
             truncate: flags & libc::O_TRUNC != 0,
             bulk: node.writable().is_err(),
         };
+        // With O_RDONLY | O_TRUNC, the kernel would refuse only after we had emptied the file.
+        if mode.truncate && !mode.write && node.ino().is_ok_and(|ino| self.handles.is_running(ino)) {
+            return reply.error(Errno::ETXTBSY);
+        }
+        let program = node.ino().ok().filter(|_| flags & FMODE_EXEC != 0);
         let (volume, handles) = (self.volume.clone(), self.handles.clone());
         let open = move |caller: &Caller| {
             volume.open_file(
@@ -322,7 +329,11 @@ impl Filesystem for Adapter {
             )
         };
         self.answer(request, open, move |opened| match opened {
-            Ok(handle) => reply.opened(handles.insert(handle), open_flags),
+            Ok(handle) => {
+                let number = handles.insert(handle);
+                program.inspect(|&ino| handles.note_program(number, ino));
+                reply.opened(number, open_flags);
+            }
             Err(error) => reply.error(errno(error)),
         });
     }

@@ -1,6 +1,6 @@
 //! What docs/semantics.md says, where pjdfstest and fsx do not reach.
 
-use crate::site::{FAST, MIB, Site, errno, eventually, noise};
+use crate::site::{FAST, MIB, Running, Site, errno, eventually, noise};
 use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
 use nix::unistd::{Whence, lseek};
 use std::ffi::OsStr;
@@ -9,6 +9,7 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::process::Command;
 
 #[test]
 fn a_tree_keeps_all_its_attributes_through_a_remount() {
@@ -186,4 +187,18 @@ fn names_cannot_drive_the_terminal() {
     let _viewer = File::open(&name).unwrap();
     let shown = site.sh("reelfs status m; reelfs info m/a*");
     assert!(!shown.contains('\x1b') && shown.matches(r"a\u{1b}[2J\xff$(x).mkv").count() == 2, "{shown}");
+}
+
+#[test]
+fn a_running_program_is_not_emptied_by_an_open_that_is_refused() {
+    let site = Site::new();
+    site.sh("cp /bin/sleep m/sleep");
+    let (program, bytes) = (site.path("m/sleep"), fs::read("/bin/sleep").unwrap());
+    let empty = || File::options().read(true).custom_flags(libc::O_TRUNC).open(&program);
+    let running = Running(Command::new(&program).arg("60").spawn().unwrap());
+    assert_eq!(errno(empty()), Some(libc::ETXTBSY));
+    site.assert_holds("m/sleep", &bytes);
+    drop(running);
+    eventually("the program's file can be emptied", || empty().is_ok());
+    site.assert_holds("m/sleep", b"");
 }
