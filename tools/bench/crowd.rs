@@ -64,6 +64,13 @@ fn beside_bulk<T>(stage: &Stage, sources: &[PathBuf], work: impl FnOnce() -> Res
     })
 }
 
+/// The ticks that the host of a virtual machine has withheld, and all ticks.
+fn processor_time() -> Result<[f64; 2]> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+    Ok([ticks.last().copied().unwrap_or_default(), ticks.iter().sum()])
+}
+
 pub fn compare(args: &Args) -> Result<()> {
     let (stage, mut curves) = (Stage::hard_disks(args)?, Vec::new());
     let peers = args
@@ -73,10 +80,11 @@ pub fn compare(args: &Args) -> Result<()> {
         .chain([Filesystem::Btrfs])
         .filter(|_| !args.alone);
     let (mut clips, mut long, mut before) = (Vec::new(), Vec::new(), None);
-    println!("{:26} OFFERED REFUSED STALLED  SMOOTH START P99 BULK MB/S", "BESIDE BULK WORK");
+    println!("{:26} OFFERED REFUSED STALLED  SMOOTH START P99 BULK MB/S STOLEN", "BESIDE BULK WORK");
     for filesystem in [Filesystem::Reelfs].into_iter().chain(peers) {
+        let own = format!("log={}", stage.path("log").display());
         // Its threads are what lets mergerfs wait for many reads at once.
-        let options = if filesystem == Filesystem::Reelfs { "" } else { ",threads=256" };
+        let options = if filesystem == Filesystem::Reelfs { &own } else { ",threads=256" };
         if !matches!(
             (before.replace(filesystem), filesystem),
             (Some(Filesystem::Mergerfs(_)), Filesystem::Mergerfs(_))
@@ -90,6 +98,7 @@ pub fn compare(args: &Args) -> Result<()> {
         }
         let mut curve = vec![(0, 0)];
         for &offered in &args.offered {
+            fs::write(stage.path("log"), "")?;
             stage.mount(filesystem, options)?;
             // Through mergerfs, a file that is read again would come from its branch's cache.
             let source = |clip: &Clip| {
@@ -100,6 +109,7 @@ pub fn compare(args: &Args) -> Result<()> {
                     .find(|path| path.exists())
                     .unwrap_or(clip.path.clone())
             };
+            let [stolen_before, all_before] = processor_time()?;
             let (viewings, bulk) = stage.timed(|| {
                 beside_bulk(&stage, &Vec::from_iter(long.iter().map(source)), || {
                     watch(&clips[..offered as usize], RAMP)
@@ -108,10 +118,20 @@ pub fn compare(args: &Args) -> Result<()> {
             let (stalled, smooth) =
                 (viewings.iter().filter(|viewing| viewing.stalled).count(), smooth_at_once(&viewings));
             let start = quantile(viewings.iter().map(|viewing| viewing.wait).collect(), 0.99);
+            let [stolen, all] = processor_time()?;
             println!(
-                "{filesystem:26} {offered:7} {:7} {stalled:7} {smooth:7} {start:7.2} s {bulk:9.0}",
-                offered as usize - viewings.len()
+                "{filesystem:26} {offered:7} {:7} {stalled:7} {smooth:7} {start:7.2} s {bulk:9.0} {:5.0}%",
+                offered as usize - viewings.len(),
+                100.0 * (stolen - stolen_before) / (all - all_before)
             );
+            if filesystem == Filesystem::Reelfs && stalled > 0 {
+                let status = stage.admin()?.status()?;
+                let demoted = fs::read_to_string(stage.path("log"))?.matches("is demoted").count();
+                println!(
+                    "  it has demoted {demoted}, and counts {} stalls of others and {} late rounds",
+                    status.stalls, status.late_rounds
+                );
+            }
             curve.push((offered, smooth as u64));
             stage.unmount()?;
         }
