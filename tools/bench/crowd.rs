@@ -157,7 +157,7 @@ fn draw(curves: &[(Filesystem, Vec<(u64, u64)>)], path: &Path) -> Result<()> {
         .x_desc("offered")
         .y_desc("smooth at once")
         .label_style(("sans-serif", 15))
-        .max_light_lines(0)
+        .light_line_style(TRANSPARENT)
         .bold_line_style(BLACK.mix(0.08))
         .draw()?;
     for ((filesystem, points), hue) in
