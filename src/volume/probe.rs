@@ -128,7 +128,8 @@ impl Volume {
         let clip = match found {
             Ok(clip) => Some(clip),
             Err(ProbeError::Io(error)) => match error.downcast::<Error>() {
-                Ok(Error::Unreadable) | Err(_) => None,
+                // A file that was cut short meanwhile has a new version, and is probed again.
+                Ok(Error::Unreadable | Error::PastEnd) | Err(_) => None,
                 Ok(error) => return Err(error),
             },
             Err(ProbeError::Unknown) => None,
