@@ -106,7 +106,7 @@ impl Adapter {
                     &node.cached_for(),
                     &node.describe(&stat),
                     generation(&stat),
-                    handles.insert(handle),
+                    handles.insert(handle, None),
                     open_flags,
                 );
             }
@@ -329,11 +329,7 @@ impl Filesystem for Adapter {
             )
         };
         self.answer(request, open, move |opened| match opened {
-            Ok(handle) => {
-                let number = handles.insert(handle);
-                program.inspect(|&ino| handles.note_program(number, ino));
-                reply.opened(number, open_flags);
-            }
+            Ok(handle) => reply.opened(handles.insert(handle, program), open_flags),
             Err(error) => reply.error(errno(error)),
         });
     }

@@ -3,52 +3,47 @@
 use crate::catalog::Ino;
 use crate::volume::{Error, Handle, Result};
 use fuser::FileHandle;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+struct Entry {
+    handle: Arc<Handle>,
+    /// Its file, if the kernel opened that to run it.
+    program: Option<Ino>,
+}
+
 /// Open handles, in shards so that readers share no lock.
 pub struct Handles {
-    shards: [RwLock<HashMap<u64, Arc<Handle>>>; 64],
+    shards: [RwLock<HashMap<u64, Entry>>; 64],
     last: AtomicU64,
-    /// The handles that the kernel opened to run their files.
-    programs: Mutex<HashMap<u64, Ino>>,
 }
 
 impl Handles {
-    fn shard(&self, number: u64) -> &RwLock<HashMap<u64, Arc<Handle>>> {
+    fn shard(&self, number: u64) -> &RwLock<HashMap<u64, Entry>> {
         &self.shards[number as usize % self.shards.len()]
     }
 
     pub fn new() -> Self {
-        Self {
-            shards: std::array::from_fn(|_| RwLock::default()),
-            last: 1.into(),
-            programs: Mutex::default(),
-        }
+        Self { shards: std::array::from_fn(|_| RwLock::default()), last: 1.into() }
     }
 
     pub fn remove(&self, FileHandle(number): FileHandle) -> Option<Arc<Handle>> {
-        self.programs.lock().remove(&number);
-        self.shard(number).write().remove(&number)
+        self.shard(number).write().remove(&number).map(|entry| entry.handle)
     }
 
-    pub fn insert(&self, handle: Handle) -> FileHandle {
+    pub fn insert(&self, handle: Handle, program: Option<Ino>) -> FileHandle {
         let number = self.last.fetch_add(1, Relaxed);
-        self.shard(number).write().insert(number, handle.into());
+        self.shard(number).write().insert(number, Entry { handle: handle.into(), program });
         FileHandle(number)
     }
 
-    pub fn note_program(&self, FileHandle(number): FileHandle, ino: Ino) {
-        self.programs.lock().insert(number, ino);
-    }
-
     pub fn is_running(&self, ino: Ino) -> bool {
-        self.programs.lock().values().any(|&program| program == ino)
+        self.shards.iter().any(|shard| shard.read().values().any(|entry| entry.program == Some(ino)))
     }
 
     pub fn get(&self, FileHandle(number): FileHandle) -> Result<Arc<Handle>> {
-        self.shard(number).read().get(&number).cloned().ok_or(Error::Invalid)
+        self.shard(number).read().get(&number).map(|entry| entry.handle.clone()).ok_or(Error::Invalid)
     }
 }
