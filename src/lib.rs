@@ -3,6 +3,7 @@
 //! The public API is what the programs do: [`format()`] disks, [`serve`] a mount, give it orders through
 //! [`Admin`], [`check`] or [`extract`] it offline, [`plan`] for it, and [`simulate`] it. `docs/design.md` describes the layers.
 
+mod array;
 mod catalog;
 mod control;
 mod daemon;

@@ -18,8 +18,10 @@ macro_rules! report {
     };
 }
 
+mod cold;
 mod sites;
 
+pub use cold::*;
 pub use sites::*;
 
 report! {
@@ -35,6 +37,9 @@ report! {
         pub health: Health,
         /// Why the volume takes no more changes, if it has stopped taking them.
         pub failure: Option<String>,
+        /// All that is known to be wrong, a line each with its remedy. A healthy volume has none.
+        #[serde(default)]
+        pub problems: Vec<String>,
         pub capacity_bytes: u64,
         pub available_bytes: u64,
         /// The booked part of the busiest disk's bookable time.
@@ -58,7 +63,7 @@ report! {
         /// Reads within a reservation that had to wait for a disk.
         pub stalls: u64,
         pub tasks: Vec<Progress>,
-        /// Files with ranges that could not be read or rebuilt since mounting.
+        /// Files with ranges that could not be read or rebuilt.
         pub damaged_files: Vec<String>,
         /// The latest warnings, the oldest first.
         pub events: Vec<Event>,
@@ -66,11 +71,14 @@ report! {
 
     #[derive(Copy, Eq)]
     pub enum Health {
+        /// Nothing is known to be wrong.
         Healthy,
-        /// A disk is out, and redundancy stands in for it.
+        /// Something is wrong, such as a disk that is out, but no file is known to be harmed.
         Degraded,
         /// More is out than redundancy covers.
         Failed,
+        /// Some files cannot be read whole.
+        Damaged,
     }
 
     pub struct Memory {
@@ -174,17 +182,6 @@ report! {
         pub next_start: Option<f64>,
     }
 
-    /// Part of a cold file that is being brought to the disks.
-    pub struct RecallStatus {
-        pub path: String,
-        pub medium: String,
-        pub done_bytes: u64,
-        pub total_bytes: u64,
-        pub readers: u64,
-        /// How long until its first reader may go on, once that is confirmed.
-        pub starts_in_seconds: Option<f64>,
-    }
-
     /// A place that is booked in advance.
     pub struct Reservation {
         pub id: u64,
@@ -194,46 +191,6 @@ report! {
         pub until_unix_time: f64,
         /// `staging`, `confirmed`, `held` or `playing`.
         pub state: String,
-    }
-
-    pub struct DriveStatus {
-        pub library: u32,
-        pub number: u32,
-        /// `idle`, `loading`, `busy`, `unloading` or `failed`.
-        pub state: String,
-        pub medium: Option<String>,
-        pub failure: Option<String>,
-        pub loads: u64,
-    }
-
-    pub struct Library {
-        pub number: u32,
-        /// `shelf`, or the file that describes it.
-        pub source: String,
-        /// Why it cannot be used.
-        pub failure: Option<String>,
-        pub media: Vec<MediumStatus>,
-    }
-
-    pub struct MediumStatus {
-        pub name: String,
-        pub files: u64,
-        pub live_bytes: u64,
-        /// Of deleted files and older versions.
-        pub reclaimable_bytes: u64,
-        /// When it was last loaded.
-        pub free_bytes: Option<u64>,
-        /// For another site, the bytes of files that have come from it since mounting.
-        pub received_bytes: Option<u64>,
-    }
-
-    /// What came of archiving, evicting, recalling, or work on a library.
-    #[derive(Default)]
-    pub struct Outcome {
-        pub files: u64,
-        pub bytes: u64,
-        pub notes: Vec<String>,
-        pub failures: Vec<String>,
     }
 
     pub struct Refused {

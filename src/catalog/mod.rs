@@ -5,6 +5,7 @@
 
 mod assemble;
 mod cold;
+mod damage;
 mod extents;
 mod free;
 mod inode;
@@ -19,6 +20,7 @@ pub use assemble::{Assembly, assemble};
 pub use cold::{
     Archive, Archived, Booking, CHUNK, Holdings, LibraryId, LibrarySource, Medium, MediumId, Part,
 };
+pub use damage::DamageMark;
 pub use extents::{ExtentMap, Rows};
 pub use inode::{Body, Folder, Inode, SharedMap};
 pub use load::{Loaded, Salvage, load};
@@ -53,6 +55,7 @@ pub struct Catalog {
     inodes: BTreeMap<Ino, Box<Inode>>,
     next_ino: u64,
     holdings: Holdings,
+    damage: damage::Damage,
     reserved: Arc<AtomicU64>,
     changes: Changes,
 }
@@ -169,6 +172,7 @@ impl Catalog {
                 Body::File { used, .. } => *used = Some(Box::new(*at)),
                 _ => return Err(Inconsistent("a use of what is no file")),
             },
+            Record::Damage { ino, marks } => self.set_damage(*ino, marks)?,
         }
         Ok(())
     }
@@ -226,6 +230,7 @@ impl Catalog {
             self.map(ino, &(0..LARGEST_FILE), &None)?;
             self.set_archive(ino, None)?;
         }
+        self.damage.forget(ino);
         self.inodes.remove(&ino);
         Ok(())
     }
@@ -326,6 +331,7 @@ impl Catalog {
                 Body::Folder(_) | Body::Special => {}
             }
         }
+        self.damage.records().for_each(|record| emit(&record));
         for (&folder, entries) in self.inodes.iter().filter_map(|(ino, inode)| Some((ino, inode.folder()?))) {
             entries.after(0).for_each(|(cookie, name, ino)| {
                 emit(&Record::Link { folder, name: name.clone(), ino, cookie })

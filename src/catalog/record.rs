@@ -222,6 +222,11 @@ pub enum Record {
         id: u64,
         booking: Option<Booking>,
     },
+    /// The parts of a file that redundancy could not rebuild. They replace the earlier ones.
+    Damage {
+        ino: Ino,
+        marks: Vec<super::DamageMark>,
+    },
 }
 
 /// A clip's standing reservation.

@@ -1,10 +1,11 @@
 //! Makes changes durable: the data first, then the frame that refers to it, and only then is old space reused.
 
+use super::log_space::{journal_room, log_capacity};
 use super::{Bell, Error, Result, Volume};
 use crate::catalog::superblock::{
     COPY_LEN, Config, DiskState, LogCopy, LogPlace, Member, Superblock, copy_positions,
 };
-use crate::catalog::{Assembly, Catalog, Rows, log as frames};
+use crate::catalog::{Assembly, Rows, log as frames};
 use crate::disk::{Buffer, DiskId, DiskSet, is_host_full};
 use crate::layout::{RunId, span, within};
 use crate::schedule::Owner;
@@ -18,15 +19,13 @@ use std::time::Duration;
 
 /// With the time that writing takes, this keeps a closed file's stay in memory under five seconds.
 const COMMIT_EVERY: Duration = Duration::from_millis(1500);
-/// The most that one operation adds to the log: an attribute of 64 KiB, and what goes with it.
-const LARGEST_OPERATION: u64 = 80 * KIB;
 
 pub struct Journal {
     pub log: Mutex<Log>,
     /// Disks that hold rows which the catalog refers to and no flush has covered.
     unflushed: AtomicU64,
     /// Bytes of records that may pile up while the next checkpoint is still sure to fit.
-    room: AtomicU64,
+    pub room: AtomicU64,
     pub reclaim: Mutex<Reclaim>,
     turns: Mutex<Turns>,
     turn_ended: Condvar,
@@ -49,9 +48,9 @@ pub struct Log {
 #[derive(Default)]
 pub struct Reclaim {
     /// Rows whose release is not durable yet.
-    committing: Vec<Rows>,
+    pub committing: Vec<Rows>,
     /// Rows that could be reused, were their run not pinned.
-    durable: Vec<Rows>,
+    pub durable: Vec<Rows>,
     /// Runs that are being repaired. Their rows must not change hands under the repair's writes.
     pub pinned: Vec<RunId>,
 }
@@ -90,23 +89,13 @@ impl Journal {
     }
 }
 
-/// The room that a log has for commits, beyond as much again as its checkpoint.
-pub fn journal_room(config: &Config) -> u64 {
-    let smallest = config.members().map(|(_, member)| member.size).min().unwrap_or(0);
-    (smallest / 512).clamp(MIB, 16 * MIB) / MIB * MIB
-}
-
-/// Metadata is kept on one disk more than data would need.
-pub fn log_copies(config: &Config) -> usize {
-    config.redundancy.tolerance() + 2
-}
-
-pub fn log_capacity(config: &Config, checkpoint: u64) -> u64 {
-    // In whole mebibytes, so that a few files more or less do not show in `df`.
-    2 * checkpoint / MIB * MIB + journal_room(config)
-}
-
 impl Volume {
+    /// Call with the catalog locked, when this row enters it.
+    pub(super) fn note_row_written(&self, run: &crate::layout::Run, _row: u64) {
+        self.journal.note_unflushed(run.disks());
+        self.note_missed(run);
+    }
+
     /// Returns once all changes made so far are durable.
     pub fn commit(&self, caller: &Caller) -> Result<()> {
         if self.read_only {
@@ -135,43 +124,6 @@ impl Volume {
             (turns.ended, turns.outcome) = (turns.begun, outcome);
             journal.turn_ended.notify_all();
         }
-    }
-
-    /// The catalog, locked for a change that may make it larger.
-    pub(super) fn catalog_to_grow(&self, caller: &Caller) -> Result<RwLockWriteGuard<'_, Catalog>> {
-        for attempt in 0..3 {
-            self.require_writable()?;
-            let catalog = self.catalog.write();
-            let (pending, room) = (catalog.changes().records.len() as u64, self.journal.room.load(SeqCst));
-            if pending > room / 2 {
-                self.journal.bell.ring();
-            }
-            if pending + LARGEST_OPERATION <= room {
-                return Ok(catalog);
-            }
-            drop(catalog);
-            caller.require_patience()?;
-            // A commit may free space; a checkpoint drops what is superseded.
-            self.journal.log.lock().needs_checkpoint |=
-                attempt == 1 && self.journal.room.load(SeqCst) < 2 * LARGEST_OPERATION;
-            self.commit(caller)?;
-        }
-        if self.journal.room.load(SeqCst) < 2 * LARGEST_OPERATION {
-            Err(Error::NoSpace)
-        } else {
-            self.catalog_to_grow(caller)
-        }
-    }
-
-    /// File bytes that the volume holds when empty, and that can still be written once the deletions so
-    /// far are durable.
-    pub fn capacity(&self) -> (u64, u64) {
-        let catalog = self.catalog.read();
-        let reclaim = self.journal.reclaim.lock();
-        let releasing = [&catalog.changes().released[..], &reclaim.committing, &reclaim.durable].concat();
-        let space = self.space.lock();
-        let spoken_for = self.reserved.load(SeqCst).saturating_add(self.promised.total());
-        (space.capacity(), space.available(&releasing).saturating_sub(spoken_for))
     }
 
     pub(super) fn begin_session(&self, assembly: &Assembly) -> Result<()> {
@@ -320,56 +272,6 @@ impl Volume {
         unused.into_iter().for_each(|mut copy| self.resize(&mut copy, 0));
         (log.len, log.needs_checkpoint, log.most_inodes) = (len, false, 0);
         Ok(())
-    }
-
-    /// Keeps a standby area, somewhat larger than the log, on as many working disks as should hold a copy.
-    fn choose_standby(&self, log: &mut Log) {
-        let config = self.config.read().clone();
-        let wanted =
-            config.log.copies.iter().map(LogCopy::capacity).max().unwrap_or(0) + journal_room(&config);
-        let space = self.space.lock();
-        let mut disks: Vec<DiskId> = space.open().minus(self.engine.health.failed()).iter().collect();
-        let holds = |copies: &[LogCopy], disk| copies.iter().any(|copy| copy.disk == disk);
-        disks.sort_by_key(|disk| {
-            (!holds(&log.standby, *disk), !holds(&config.log.copies, *disk), u64::MAX - space.free_on(*disk))
-        });
-        space.nodes().alternate(&mut disks);
-        disks.truncate(log_copies(&config));
-        drop(space);
-        log.standby
-            .extract_if(.., |copy| !disks.contains(&copy.disk))
-            .for_each(|mut copy| self.resize(&mut copy, 0));
-        disks.retain(|disk| !holds(&log.standby, *disk));
-        log.standby.extend(disks.into_iter().map(|disk| LogCopy { disk, pieces: Vec::new() }));
-        log.standby.iter_mut().for_each(|copy| self.resize(copy, wanted));
-        // A disk that is too full for a copy does not stop the others, as long as enough of them are left.
-        let mut capacities: Vec<u64> = log.standby.iter().map(LogCopy::capacity).collect();
-        capacities.sort_unstable_by(|a, b| b.cmp(a));
-        let assured = capacities.get(self.redundancy.tolerance()).or(capacities.last()).copied().unwrap_or(0);
-        // A checkpoint has no more records than the log, but its padding can add an eighth to them.
-        self.journal.room.store((assured - assured / 6).saturating_sub(log.len), SeqCst);
-    }
-
-    /// Changes the size of a log area. It grows only by room that the host has set aside too.
-    fn resize(&self, copy: &mut LogCopy, len: u64) {
-        let before = copy.capacity();
-        self.space.lock().resize_log(copy, len);
-        let added: Vec<_> = copy.locate(before..copy.capacity()).collect();
-        let provision = move |disk: &dyn crate::disk::Disk| {
-            added.iter().try_for_each(|(position, part)| disk.provision(*position, span(part)))
-        };
-        if copy.capacity() > before {
-            let outcome = self.engine.wait(self.engine.submit(
-                Owner::Metadata,
-                (copy.disk, 0..0),
-                Effect::Provisions,
-                provision,
-            ));
-            // With nothing held at all, an unbacked area is better than none: its blocks may exist already.
-            if outcome.is_err() && before > 0 {
-                self.space.lock().resize_log(copy, before);
-            }
-        }
     }
 
     fn record_failures(&self, log: &mut Log) -> Result<()> {

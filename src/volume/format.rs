@@ -1,18 +1,17 @@
 //! Makes a volume.
 
-use super::commit::{log_capacity, log_copies};
+use super::log_space::write_first_log;
 use super::nodes::number_nodes;
 use super::options::MemoryPlan;
+use crate::catalog::Space;
 use crate::catalog::superblock::{
-    COPY_LEN, Config, DiskState, LONGEST_LABEL, LogCopy, LogPlace, Member, SMALLEST_DISK, Superblock,
-    copy_positions,
+    COPY_LEN, Config, DiskState, LONGEST_LABEL, LogPlace, Member, SMALLEST_DISK, Superblock, copy_positions,
 };
-use crate::catalog::{Catalog, Space, log};
 use crate::disk::{
     Access, Buffer, Disk, DiskId, DiskModel, FileDisk, MAX_DISKS, Nodes, Striping, contents, is_remote,
     measure, open_all,
 };
-use crate::layout::{Layout, Redundancy, Shape, span, within};
+use crate::layout::{Layout, Redundancy, Shape, within};
 use crate::report::{Formatted, FormattedDisk};
 use crate::schedule::Policy;
 use crate::stream::carrying_capacity;
@@ -352,30 +351,4 @@ fn settle_nodes(config: &mut Config) -> Option<String> {
     config.outlasts_a_node = false;
     (!config.disks(|member| member.node > 0).is_empty())
         .then(|| format!("the volume does not outlast the loss of a node: {why}"))
-}
-
-/// Writes an empty root, owned by us, to the largest disks.
-fn write_first_log(disks: &[Arc<dyn Disk>], config: &mut Config) -> Result<Space> {
-    let (id, mut space) = (fastrand::u64(..), Space::new(config));
-    let catalog = Catalog::with_root(nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw());
-    let checkpoint = Buffer::padded(&log::checkpoint(id, &catalog));
-    let mut holders = Vec::from_iter(config.disks(|_| true).iter());
-    holders.sort_by_key(|disk| u64::MAX - disks[disk.index()].size());
-    space.nodes().alternate(&mut holders);
-    let mut copies: Vec<_> = holders
-        .into_iter()
-        .take(log_copies(config))
-        .map(|disk| LogCopy { disk, pieces: Vec::new() })
-        .collect();
-    for copy in &mut copies {
-        space.resize_log(copy, log_capacity(config, checkpoint.len() as u64));
-        let (disk, area) = (&disks[copy.disk.index()], &copy.pieces[0]);
-        let written = disk
-            .provision(area.start, span(area))
-            .and_then(|()| disk.write(area.start, &[&checkpoint]))
-            .and_then(|()| disk.flush());
-        written.with_context(|| format!("cannot write to {}", disk.name()))?;
-    }
-    config.log = LogPlace { id, copies, known_len: checkpoint.len() as u64, clean: true };
-    Ok(space)
 }

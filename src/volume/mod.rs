@@ -5,6 +5,7 @@
 //!
 //! Locks are taken in this order: log, catalog, table of open files, file, space, then the engine's.
 
+mod attributes;
 mod check;
 mod chores;
 mod cold;
@@ -17,6 +18,7 @@ mod extract;
 mod file;
 mod format;
 mod heal;
+mod log_space;
 mod namespace;
 mod nodes;
 mod options;
@@ -26,6 +28,7 @@ mod planning;
 mod probe;
 mod published;
 mod read;
+mod rebalance;
 mod relayout;
 mod scanners;
 mod status;
@@ -37,6 +40,7 @@ mod write;
 mod writeback;
 mod xattr;
 
+pub use attributes::Change;
 pub use check::check;
 pub use cold::{Job, Standing};
 pub use discover::{Identity, find_disks, identify};
@@ -45,7 +49,7 @@ pub use error::{Error, Result};
 pub use extract::extract;
 pub use file::{Handle, OpenMode};
 pub use format::{FormatOptions, Geometry, create_image, format};
-pub use namespace::{Change, Stat};
+pub use namespace::Stat;
 pub use options::MountOptions;
 pub use phantom::enter_phantoms;
 pub use probe::panic_is_contained;

@@ -2,10 +2,9 @@
 //! [`Volume::forget`] lets it go; a held inode outlives its last name.
 
 use super::{Error, Result, Volume};
-use crate::catalog::{Attrs, Body, Catalog, Ino, Inode, Kind, Name, NameError, Record, Rename, Timestamp};
+use crate::catalog::{Attrs, Body, Catalog, Ino, Inode, Kind, Name, NameError, Record, Rename};
 use crate::disk::BLOCK;
 use crate::stream::Caller;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 /// `PATH_MAX` on Linux, less the closing zero.
@@ -18,16 +17,6 @@ pub struct Stat {
     pub links: u32,
     /// Bytes stored or set aside, without their protection.
     pub allocated: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Change {
-    pub mode: Option<u16>,
-    pub uid: Option<u32>,
-    pub gid: Option<u32>,
-    pub size: Option<u64>,
-    pub accessed: Option<Timestamp>,
-    pub modified: Option<Timestamp>,
 }
 
 impl Volume {
@@ -195,27 +184,6 @@ impl Volume {
             self.review_layouts(&catalog, moved);
         }
         Ok(())
-    }
-
-    pub fn change(self: &Arc<Self>, ino: Ino, change: Change, caller: &Caller) -> Result<Stat> {
-        self.require_writable()?;
-        if let Some(size) = change.size {
-            let handle = self.attach_handle(ino)?;
-            while let Err(error) = self.truncate(&handle, size, false) {
-                if error == Error::Changed { self.flatten(ino, caller) } else { Err(error) }?;
-            }
-        }
-        let mut catalog = self.catalog.write();
-        self.fold(&mut catalog, ino);
-        catalog.update(ino, |attrs| {
-            attrs.mode = change.mode.unwrap_or(attrs.mode);
-            attrs.uid = change.uid.unwrap_or(attrs.uid);
-            attrs.gid = change.gid.unwrap_or(attrs.gid);
-            attrs.accessed = change.accessed.unwrap_or(attrs.accessed);
-            attrs.modified = change.modified.unwrap_or(attrs.modified);
-            attrs.changed = Timestamp::now();
-        });
-        self.stat_in(&catalog, ino)
     }
 
     pub fn inode_count(&self) -> u64 {

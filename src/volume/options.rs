@@ -1,10 +1,11 @@
 //! The options of a mount, as `-o` spells them.
 
-use super::cold::{MOST_COPIES, Settings};
+use super::cold::Settings;
 use super::scanners::Scanners;
+use crate::array::DiskOptions;
 use crate::schedule::Startup;
 use crate::stream::{Manners, WhenFull};
-use crate::units::{GIB, MIB, parse_duration, parse_size, show_size, time_or_zero};
+use crate::units::{GIB, MIB, parse_duration, parse_size, show_size};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ pub struct MountOptions {
     pub(crate) scan: bool,
     pub(crate) more_disks: Vec<PathBuf>,
     pub(crate) cold: Settings,
+    pub(crate) disks: DiskOptions,
     pub(crate) web: Web,
     pub(crate) memory: Option<u64>,
     pub(crate) read_only: bool,
@@ -54,6 +56,7 @@ impl Default for MountOptions {
             scan: true,
             more_disks: Vec::new(),
             cold: Settings::default(),
+            disks: DiskOptions::default(),
             web: Web {
                 publish: None,
                 listen: (Ipv4Addr::LOCALHOST, 7870).into(),
@@ -105,7 +108,7 @@ fn address(text: &str) -> Result<SocketAddr> {
 #[error("there is no such option; `reelfs mount --help` lists them")]
 struct Unknown;
 
-fn percent(text: &str) -> Result<f64> {
+pub(super) fn percent(text: &str) -> Result<f64> {
     let number =
         text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|number| number.parse::<u8>().ok());
     Ok(f64::from(number.filter(|number| *number <= 100).context("write 0% to 100%")?) / 100.0)
@@ -113,7 +116,12 @@ fn percent(text: &str) -> Result<f64> {
 
 impl MountOptions {
     fn set(&mut self, option: &str) -> Result<()> {
-        match option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value))) {
+        let (name, value) =
+            option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        if self.cold.set(name, value)? || self.disks.set(name, value)? {
+            return Ok(());
+        }
+        match (name, value) {
             ("when_full", Some("refuse")) => self.manners.when_full = WhenFull::Refuse,
             ("when_full", Some("wait")) => self.manners.when_full = WhenFull::Wait,
             ("when_full", Some("best_effort")) => self.manners.when_full = WhenFull::BestEffort,
@@ -141,19 +149,6 @@ impl MountOptions {
             ("bulk_programs", Some(names)) => self.scanners.add_programs(names),
             ("disk", Some(path)) => self.more_disks.push(path.into()),
             ("noscan", None) => self.scan = false,
-            ("jukebox", Some(name)) => self.cold.strategy = name.parse()?,
-            ("head", Some(time)) => self.cold.head = Some(time_or_zero(time)?),
-            ("recall_wait", Some(time)) => self.cold.wait = parse_duration(time)?,
-            ("archive_after", Some(time)) => self.cold.archive_after = Some(time_or_zero(time)?),
-            ("evict_above", Some(fill)) => self.cold.evict_above = percent(fill)?,
-            ("evict_to", Some(fill)) => self.cold.evict_to = percent(fill)?,
-            ("copies", Some(count)) => {
-                self.cold.copies = count
-                    .parse()
-                    .ok()
-                    .filter(|count| (1..=MOST_COPIES).contains(count))
-                    .with_context(|| format!("write 1 to {MOST_COPIES}"))?
-            }
             ("wait", Some(time)) => self.manners.wait = parse_duration(time)?,
             ("pause", Some(time)) => self.manners.pause = parse_duration(time)?,
             ("idle", Some(time)) => self.manners.idle = parse_duration(time)?,

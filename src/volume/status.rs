@@ -22,6 +22,7 @@ impl Volume {
         let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) =
             (self.capacity(), self.engine.reserved_memory());
         let damaged = Vec::from_iter(self.chores.damaged_files.lock().iter().copied());
+        let problems = [self.write_problems(), self.cold_problems()].concat();
         let catalog = self.catalog.read();
         let periodic = self
             .engine
@@ -38,9 +39,10 @@ impl Volume {
             layout: config.layout,
             element_bytes: config.element,
             round_seconds: config.round.as_secs_f64(),
+            problems: problems.clone(),
             health: match health.outlook().untrusted {
                 out if !health.covers(out) || health.broken().is_some() => Health::Failed,
-                out if out.is_empty() => Health::Healthy,
+                out if out.is_empty() && problems.is_empty() => Health::Healthy,
                 _ => Health::Degraded,
             },
             failure: health.broken().map(str::to_owned),

@@ -4,10 +4,9 @@
 //! unmount costs it a few seconds of work or the file that it was in.
 
 use super::heal::{Findings, Treatment};
-use super::relayout::stored;
 use super::{Error, Result, Volume};
 use crate::catalog::superblock::{Config, DiskState};
-use crate::catalog::{ExtentMap, Ino, NameError};
+use crate::catalog::{ExtentMap, Ino};
 use crate::disk::DiskSet;
 use crate::layout::{Layout, Run};
 use crate::report::Task;
@@ -21,7 +20,7 @@ use std::time::{Duration, Instant};
 const ROWS_AT_ONCE: usize = 3;
 /// Small files are taken together until there are this many rows.
 const BATCH_ROWS: usize = 64;
-const SAVE_EVERY: Duration = Duration::from_secs(10);
+pub const SAVE_EVERY: Duration = Duration::from_secs(10);
 
 /// The most urgent task that the superblocks ask for and that is not in `stuck`.
 pub fn next_task(config: &Config, stuck: impl Fn(Task) -> bool) -> Option<Task> {
@@ -160,7 +159,7 @@ impl Volume {
         })
     }
 
-    fn begin_progress(&self, task: Task, from: u64, weight: &dyn Fn(&ExtentMap, Layout) -> u64) {
+    pub(super) fn begin_progress(&self, task: Task, from: u64, weight: &dyn Fn(&ExtentMap, Layout) -> u64) {
         let maps: Vec<_> = self
             .catalog
             .read()
@@ -217,61 +216,5 @@ impl Volume {
             }
             outcome?;
         }
-    }
-
-    /// Writes again the runs that `picks`, in the files numbered `from` and up.
-    fn move_all(
-        self: &Arc<Self>,
-        task: Task,
-        mut from: u64,
-        picks: &dyn Fn(&Run, Layout) -> bool,
-        stop: &dyn Fn() -> bool,
-        save: &dyn Fn(u64) -> Result<()>,
-    ) -> Result<()> {
-        self.sync_all(&crate::stream::Caller::internal())?;
-        self.release_plots();
-        self.begin_progress(task, from, &|map, layout| {
-            stored(map, |run| picks(run, layout)).iter().map(crate::layout::span).sum()
-        });
-        let (end, mut saved, mut outcome) = (self.catalog.read().next_ino(), Instant::now(), Ok(()));
-        loop {
-            let next = self
-                .catalog
-                .read()
-                .files(from)
-                .next()
-                .map(|(ino, inode, map)| (ino, inode.attrs.layout, map.clone()));
-            let Some((ino, layout, map)) = next.filter(|(ino, ..)| *ino < end) else { return outcome };
-            let ranges = stored(&map.read(), |run| picks(run, layout));
-            if stop() || saved.elapsed() > SAVE_EVERY {
-                save(ino.0)?;
-                saved = Instant::now();
-            }
-            match if stop() {
-                Err(Halt::Interrupted.into())
-            } else if map.read().matrix.is_some() {
-                self.follow_period(ino)
-            } else if ranges.is_empty() {
-                Ok(())
-            } else {
-                self.rewrite(ino, &ranges, layout, &|bytes| self.chores.advance(task, bytes))
-            } {
-                Ok(()) | Err(Error::Name(NameError::NotFound)) => {}
-                Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
-                Err(error) => return Err(error),
-            }
-            from = ino.0 + 1;
-        }
-    }
-
-    /// Whether a run is narrower than new ones would be, or lies on disks much fuller than another.
-    fn could_lie_better(&self, run: &Run, layout: Layout) -> bool {
-        let widest = self.next_stripe(layout, DiskSet::default()).map_or(0, |stripe| stripe.disks.len());
-        let space = self.space.lock();
-        let fullest = run.disks().iter().map(|disk| space.free_on(disk)).min().unwrap_or(0);
-        let emptiest =
-            space.open().minus(run.disks()).iter().map(|disk| space.free_on(disk)).max().unwrap_or(0);
-        let is_narrow = !run.shape.is_tail && run.members.len() < widest;
-        is_narrow || fullest < emptiest - emptiest / 4
     }
 }

@@ -76,6 +76,12 @@ struct Client {
 }
 
 impl Volume {
+    /// What keeps accepted writes from being stored, for `status`.
+    pub(super) fn write_problems(&self) -> Vec<String> {
+        let trouble = self.open_files().iter().find_map(|file| file.state.lock().trouble);
+        Vec::from_iter(trouble.map(|error| format!("accepted writes cannot be stored yet: {error}")))
+    }
+
     pub(super) fn write_back(self: &Arc<Self>) {
         let mut clients = BTreeMap::<Ino, Client>::new();
         while !self.stopped.load(SeqCst) {
@@ -314,8 +320,7 @@ impl Volume {
             for range in flight.live.overlapping(&held).map(|live| intersect(live, &held)) {
                 catalog.record(Record::Map { ino, range, backing: Some(Backing::Stored(run.clone())) });
             }
-            self.journal.note_unflushed(run.disks());
-            self.note_missed(run);
+            self.note_row_written(run, *row);
         }
         // The stored length grows only with stored data, so a crash leaves no tail of zeros.
         let end = flight.live.last().map_or(0, |live| live.end);

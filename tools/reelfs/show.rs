@@ -167,6 +167,7 @@ pub fn status(status: &Status) -> String {
     let sections = [
         Some(summary),
         status.failure.as_ref().map(|failure| format!("It takes no more changes: {failure}")),
+        list("Problems", status.problems.clone()),
         Some(disks(status)),
         streams,
         list(

@@ -15,15 +15,16 @@ mod mirror;
 mod orders;
 mod policy;
 mod recall;
+mod settings;
 mod upkeep;
 
 pub use approach::Approach;
 pub use libraries::describe_copies;
 pub use orders::{Job, Standing};
+pub use settings::{MOST_COPIES, Settings};
 
 use super::{Bell, Volume};
 use crate::catalog::{Catalog, Ino, LibraryId, Record, Timestamp};
-use crate::schedule::jukebox::Strategy;
 use crate::site::Site;
 use crate::stream::{POLL, Tally, spawn};
 use crate::tier::Station;
@@ -32,29 +33,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
-
-pub const MOST_COPIES: usize = 4;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Settings {
-    pub strategy: Strategy,
-    /// The playing time that stays on disk beyond what a probe reads. By default, a change of medium.
-    pub head: Option<Duration>,
-    /// The longest that a reader waits for a library.
-    pub wait: Duration,
-    pub copies: usize,
-    pub archive_after: Option<Duration>,
-    /// Parts of the capacity.
-    pub evict_above: f64,
-    pub evict_to: f64,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        let (strategy, wait) = (Strategy::default(), Duration::from_secs(1800));
-        Self { strategy, head: None, wait, copies: 1, archive_after: None, evict_above: 0.9, evict_to: 0.8 }
-    }
-}
 
 #[derive(Default)]
 pub struct Cold {
@@ -81,6 +59,14 @@ impl Cold {
 }
 
 impl Volume {
+    /// What is known to be wrong with the cold tier, for `status`.
+    pub(super) fn cold_problems(&self) -> Vec<String> {
+        let describe = |library: crate::report::Library| {
+            Some(format!("library {} cannot be used: {}", library.number, library.failure?))
+        };
+        self.libraries().into_iter().filter_map(describe).collect()
+    }
+
     /// `disk`, `both` or `cold`.
     pub(super) fn tier(&self, catalog: &Catalog, ino: Ino) -> &'static str {
         match catalog.inode(ino).and_then(|inode| inode.archived().and(inode.map())) {

@@ -7,4 +7,6 @@ mod disks;
 mod faults;
 mod files;
 mod periodic;
+mod shelves;
+mod space;
 mod workload;

@@ -1,0 +1,5 @@
+//! The member disks of a volume.
+
+mod options;
+
+pub use options::DiskOptions;

@@ -1,0 +1,52 @@
+//! The mount options that say how long a disk is waited for, and whose claim on it may be broken.
+
+use crate::units::parse_duration;
+use anyhow::{Result, ensure};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug)]
+pub struct DiskOptions {
+    /// How long writes wait for a disk that does not answer, if redundancy can stand in for it.
+    pub write_timeout: Duration,
+    /// How long one command may take before its disk counts as failed.
+    pub disk_timeout: Duration,
+    /// How long programs wait when more disks are gone than redundancy covers.
+    pub outage_wait: Duration,
+    /// Break the claim of a writer that is not known to have ended.
+    pub take_over: bool,
+}
+
+impl Default for DiskOptions {
+    fn default() -> Self {
+        Self {
+            // The kernel's own limit for a SCSI command. A disk spins up in less.
+            write_timeout: Duration::from_secs(30),
+            // A desktop drive retries a bad sector for up to two minutes.
+            disk_timeout: Duration::from_secs(180),
+            // Long enough for a bus reset or a reseated cable.
+            outage_wait: Duration::from_secs(30),
+            take_over: false,
+        }
+    }
+}
+
+impl DiskOptions {
+    /// Takes one mount option. Returns false if it is not one of these.
+    pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<bool> {
+        match (name, value) {
+            ("write_timeout", Some(time)) => self.write_timeout = time_limit(time)?,
+            ("disk_timeout", Some(time)) => self.disk_timeout = time_limit(time)?,
+            ("outage_wait", Some(time)) => self.outage_wait = time_limit(time)?,
+            ("take_over", None) => self.take_over = true,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+fn time_limit(text: &str) -> Result<Duration> {
+    let limit = parse_duration(text)?;
+    let allowed = Duration::from_millis(100)..=Duration::from_secs(24 * 3600);
+    ensure!(allowed.contains(&limit), "write a time between 100ms and 24h");
+    Ok(limit)
+}

@@ -1,0 +1,39 @@
+//! Changes to an inode's mode, owner, size and times.
+
+use super::{Error, Result, Stat, Volume};
+use crate::catalog::{Ino, Timestamp};
+use crate::stream::Caller;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Change {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+}
+
+impl Volume {
+    pub fn change(self: &Arc<Self>, ino: Ino, change: Change, caller: &Caller) -> Result<Stat> {
+        self.require_writable()?;
+        if let Some(size) = change.size {
+            let handle = self.attach_handle(ino)?;
+            while let Err(error) = self.truncate(&handle, size, false) {
+                if error == Error::Changed { self.flatten(ino, caller) } else { Err(error) }?;
+            }
+        }
+        let mut catalog = self.catalog.write();
+        self.fold(&mut catalog, ino);
+        catalog.update(ino, |attrs| {
+            attrs.mode = change.mode.unwrap_or(attrs.mode);
+            attrs.uid = change.uid.unwrap_or(attrs.uid);
+            attrs.gid = change.gid.unwrap_or(attrs.gid);
+            attrs.accessed = change.accessed.unwrap_or(attrs.accessed);
+            attrs.modified = change.modified.unwrap_or(attrs.modified);
+            attrs.changed = Timestamp::now();
+        });
+        self.stat_in(&catalog, ino)
+    }
+}

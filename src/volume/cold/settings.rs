@@ -1,0 +1,50 @@
+//! The mount options of the cold tier.
+
+use crate::schedule::jukebox::Strategy;
+use crate::units::{parse_duration, time_or_zero};
+use crate::volume::options::percent;
+use anyhow::{Context, Result};
+use std::time::Duration;
+
+pub const MOST_COPIES: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub strategy: Strategy,
+    /// The playing time that stays on disk beyond what a probe reads. By default, a change of medium.
+    pub head: Option<Duration>,
+    /// The longest that a reader waits for a library.
+    pub wait: Duration,
+    pub copies: usize,
+    pub archive_after: Option<Duration>,
+    /// Parts of the capacity.
+    pub evict_above: f64,
+    pub evict_to: f64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (strategy, wait) = (Strategy::default(), Duration::from_secs(1800));
+        Self { strategy, head: None, wait, copies: 1, archive_after: None, evict_above: 0.9, evict_to: 0.8 }
+    }
+}
+
+impl Settings {
+    /// Takes one mount option. Returns false if it is not one of these.
+    pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<bool> {
+        match (name, value) {
+            ("jukebox", Some(name)) => self.strategy = name.parse()?,
+            ("head", Some(time)) => self.head = Some(time_or_zero(time)?),
+            ("recall_wait", Some(time)) => self.wait = parse_duration(time)?,
+            ("archive_after", Some(time)) => self.archive_after = Some(time_or_zero(time)?),
+            ("evict_above", Some(fill)) => self.evict_above = percent(fill)?,
+            ("evict_to", Some(fill)) => self.evict_to = percent(fill)?,
+            ("copies", Some(count)) => {
+                let count = count.parse().ok().filter(|count| (1..=MOST_COPIES).contains(count));
+                self.copies = count.with_context(|| format!("write 1 to {MOST_COPIES}"))?;
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,1 @@
+//! Shelves that die or rot under a volume on model disks.

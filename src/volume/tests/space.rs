@@ -1,0 +1,1 @@
+//! Full volumes, and space that is set aside or given back.

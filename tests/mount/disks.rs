@@ -1,0 +1,1 @@
+//! Disks that are pulled, paused, swapped or mounted twice.

@@ -1,0 +1,1 @@
+//! What a program has been told is stored outlasts a crash.

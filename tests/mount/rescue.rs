@@ -1,0 +1,1 @@
+//! What is left after damage, and how to get it out.

@@ -1,0 +1,1 @@
+//! Shelves and media that die, rot, go offline or are given up.
