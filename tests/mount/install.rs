@@ -46,3 +46,21 @@ fn the_package_installs_and_serves_the_system_s_own_tools() {
     "#).as_bytes());
     site.sh("unshare --mount bash -eu script");
 }
+
+#[test]
+fn cargo_install_finds_the_package_at_a_git_url() {
+    let site = Site::empty();
+    let (cargo, tree) = (env!("CARGO"), env!("CARGO_MANIFEST_DIR"));
+    site.sh(&format!(
+        "git init -q --bare repository; export GIT_DIR=$PWD/repository GIT_WORK_TREE='{tree}'; git add -A
+        git -c user.name=test -c user.email=test@localhost -c commit.gpgsign=false commit -qm 'The working tree'"
+    ));
+    // With no crates to be had, cargo stops once it has chosen the package and read its lock file.
+    let no_crates = "[source.crates-io]\nreplace-with = 'none'\n[source.none]\ndirectory = 'crates'\n";
+    site.sh("mkdir home crates");
+    site.put("home/config.toml", no_crates.as_bytes());
+    let said = site.sh(&format!(
+        "CARGO_HOME=$PWD/home '{cargo}' install --locked --git file://$PWD/repository 2>&1 || true"
+    ));
+    assert!(said.contains("Installing reelfs v") && !said.contains("no Cargo.lock"), "{said}");
+}
