@@ -42,8 +42,18 @@ fn render(status: &Status) -> String {
         });
     };
     for (name, help, value) in [
-        ("degraded", "Whether a disk is out", f64::from(status.health != Health::Healthy)),
+        ("degraded", "Whether anything is known to be wrong", f64::from(status.health != Health::Healthy)),
         ("failed", "Whether more is out than redundancy covers", f64::from(status.health == Health::Failed)),
+        (
+            "damaged",
+            "Whether some files cannot be read whole",
+            f64::from(status.health == Health::Damaged || !status.damaged_files.is_empty()),
+        ),
+        (
+            "problems",
+            "Things that are known to be wrong; `reelfs status` lists them",
+            status.problems.len() as f64,
+        ),
         ("capacity_bytes", "What the volume holds when empty", status.capacity_bytes as f64),
         ("available_bytes", "What can still be written", status.available_bytes as f64),
         ("load_ratio", "The booked part of the busiest disk's time", status.load),
