@@ -87,9 +87,15 @@ impl Admin {
                 show_path(actual)
             );
         }
-        let outcome =
-            if admin.mount.is_dead() { mounts::unmount(actual, true) } else { admin.ask(&Request::Unmount) };
-        outcome.with_context(|| format!("unmounting {}", show_path(point)))
+        let context = || format!("unmounting {}", show_path(point));
+        if admin.mount.is_dead() {
+            mounts::unmount(actual, true).with_context(context)?;
+            bail!(
+                "the mount at {} is cleared, but its daemon had died, so the last changes that were not synced may be lost; mount it again to see",
+                show_path(point)
+            );
+        }
+        admin.ask(&Request::Unmount).with_context(context)
     }
 
     /// Plans the catalogue, whose clips are paths from the top of the volume, or absolute ones. With `apply`,

@@ -32,23 +32,60 @@ pub fn resolve(path: &Path) -> PathBuf {
 
 /// The reelfs mount in which the resolved `path` lies.
 pub fn containing(path: &Path) -> Result<Option<Mount>> {
-    Ok(find(&std::fs::read("/proc/self/mountinfo").context("cannot read the table of mounts")?, path))
+    Ok(find(&read_table()?, path))
+}
+
+/// Where the mount that `word` names can be reached now. It may have been moved or covered since it was
+/// mounted at `first`, or a folder above it renamed.
+pub fn locate(word: &str, first: &Path) -> Result<Option<PathBuf>> {
+    Ok(find_by_word(&read_table()?, word, first))
+}
+
+fn read_table() -> Result<Vec<u8>> {
+    std::fs::read("/proc/self/mountinfo").context("cannot read the table of mounts")
+}
+
+/// A line of the table, as proc_pid_mountinfo(5) describes it.
+struct Entry<'a> {
+    point: PathBuf,
+    fields: Vec<&'a [u8]>,
+}
+
+impl Entry<'_> {
+    fn as_reelfs(&self) -> Option<Mount> {
+        let [.., b"fuse.reelfs" | b"fuseblk.reelfs", source, options] = self.fields[..] else { return None };
+        let mut options = std::str::from_utf8(options).ok()?.split(',');
+        let owner = options.find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
+        let word = String::from_utf8_lossy(source).rsplit_once('@')?.1.into();
+        Some(Mount { point: self.point.clone(), word, owner })
+    }
+
+    /// A bind mount may show only one folder of its filesystem.
+    fn shows_all(&self) -> bool {
+        self.fields[3] == b"/"
+    }
+}
+
+fn entries(table: &[u8]) -> impl Iterator<Item = Entry<'_>> {
+    table.split(|byte| *byte == b'\n').filter_map(|line| {
+        let fields = Vec::from_iter(line.split(|byte| *byte == b' '));
+        Some(Entry { point: unescape(fields.get(4)?), fields })
+    })
 }
 
 fn find(table: &[u8], path: &Path) -> Option<Mount> {
-    let lines =
-        table.split(|byte| *byte == b'\n').map(|line| Vec::from_iter(line.split(|byte| *byte == b' ')));
-    let above = lines
-        .filter_map(|fields| Some((unescape(fields.get(4)?), fields)))
-        .filter(|(point, _)| path.starts_with(point));
+    let above = entries(table).filter(|entry| path.starts_with(&entry.point));
     // Of mounts on one point, the last is on top.
-    let (point, fields) = above.max_by_key(|(point, _)| point.components().count())?;
-    let [.., b"fuse.reelfs", source, options] = fields[..] else { return None };
-    let owner = std::str::from_utf8(options)
-        .ok()?
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
-    Some(Mount { point, word: String::from_utf8_lossy(source).rsplit_once('@')?.1.into(), owner })
+    above.max_by_key(|entry| entry.point.components().count())?.as_reelfs()
+}
+
+fn find_by_word(table: &[u8], word: &str, first: &Path) -> Option<PathBuf> {
+    let listed = entries(table)
+        .filter(|entry| entry.shows_all() && entry.as_reelfs().is_some_and(|mount| mount.word == word))
+        .map(|entry| entry.point);
+    let is_on_top =
+        |point: &PathBuf| find(table, point).is_some_and(|top| top.word == word && top.point == *point);
+    std::iter::once(first.to_owned()).chain(listed).find(is_on_top)
 }
 
 /// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
@@ -69,11 +106,30 @@ impl Mount {
     }
 }
 
+/// Runs a call that may wait for this very process to answer the kernel. A killed process cannot end such a
+/// wait while the waiting thread still holds `/dev/fuse`, so `call` gets a thread that holds no descriptor.
+fn without_descriptors<T: Send>(call: impl FnOnce() -> T + Send) -> T {
+    let run = || {
+        let first = libc::STDERR_FILENO + 1;
+        // SAFETY: this closes descriptors only in a table that it first makes private to this new thread, and
+        // our callers' calls use none that they have not opened. Before Linux 5.9 it fails and does nothing.
+        unsafe { libc::syscall(libc::SYS_close_range, first, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+        call()
+    };
+    std::thread::scope(|scope| scope.spawn(run).join()).expect("a system call does not panic")
+}
+
+/// Has the kernel hand over the pages that were changed through mappings.
+pub fn write_back(point: &Path) -> std::io::Result<()> {
+    without_descriptors(|| Ok(nix::unistd::syncfs(std::fs::File::open(point)?)?))
+}
+
 /// Unmounts `point`; if `lazily`, even while files are open in it.
 pub fn unmount(point: &Path, lazily: bool) -> Result<()> {
     const BUSY: &str =
         "files are still open in it; close them (`fuser -vm` lists who has them) and try again";
-    match umount2(point, if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+    let flags = if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+    match without_descriptors(|| umount2(point, flags)) {
         Err(Errno::EPERM) => {}
         Err(Errno::EBUSY) => bail!(BUSY),
         outcome => return Ok(outcome?),
@@ -106,5 +162,15 @@ mod tests {
         assert_eq!(find(table, Path::new("/srv/my films/a.mkv")), Some(ours));
         assert_eq!(find(table, Path::new("/srv/my films/other/b")), None);
         assert_eq!(find(table, Path::new("/srv/my filmstrips")), None);
+    }
+
+    #[test]
+    fn a_mount_is_found_where_it_is_now_unless_it_is_covered() {
+        let table = b"2 1 7:0 /sub /part rw - fuseblk.reelfs a@ab12 rw,user_id=0\n\
+            3 1 7:0 / /moved rw - fuseblk.reelfs a@ab12 rw,user_id=0\n\
+            4 1 7:1 / /first rw - fuseblk.reelfs b@cd34 rw,user_id=0\n\
+            5 4 0:41 / /first rw - tmpfs tmpfs rw\n";
+        assert_eq!(find_by_word(table, "ab12", Path::new("/first")), Some("/moved".into()));
+        assert_eq!(find_by_word(table, "cd34", Path::new("/first")), None);
     }
 }

@@ -38,6 +38,10 @@ pub fn detach() {
     DETACHED.store(true, Relaxed);
 }
 
+pub fn is_detached() -> bool {
+    DETACHED.load(Relaxed)
+}
+
 pub fn events() -> Vec<Event> {
     EVENTS.lock().iter().cloned().collect()
 }

@@ -9,7 +9,7 @@ use crate::disk::Access;
 use crate::report::Status;
 use crate::stream::{Caller, spawn};
 use crate::units::show_path;
-use crate::volume::{Error, MountOptions, Opened, Volume, find_disks, panic_is_contained};
+use crate::volume::{MountOptions, Opened, Volume, find_disks, panic_is_contained};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -26,6 +26,27 @@ enum Event {
     Ended,
     Signal,
     Asked(Unmount),
+}
+
+/// The daemon's own mount. It is known by its word, since its path may come to mean something else.
+struct OwnMount {
+    word: String,
+    first_point: PathBuf,
+}
+
+impl OwnMount {
+    fn point(&self) -> Result<PathBuf> {
+        mounts::locate(&self.word, &self.first_point)?
+            .context("it is detached already, or another mount covers it; unmount that one first")
+    }
+}
+
+/// How serving has ended.
+struct Ending {
+    /// The clients who wait to hear that the disks are released.
+    askers: Vec<Unmount>,
+    /// Whether the kernel could hand over all changes that it held.
+    written_back: Result<()>,
 }
 
 /// Mounts the volume on `disks` at `point`, and serves it until it is unmounted or the process is told
@@ -61,17 +82,27 @@ pub fn serve(
     )?;
 
     let (sender, events) = unbounded();
-    let asker = start(&volume, &point, options, &sender).map(|()| {
+    let served = start(&volume, &point, options, &sender).map(|mount| {
         spawn("signals", move || while signals.wait().is_ok() && sender.send(Event::Signal).is_ok() {});
         if ready() {
             logging::detach();
         }
-        wait_for_end(&volume, &point, &events)
+        wait_for_end(&volume, &mount, &events)
     });
-    let closed = volume.close().context("not everything could be stored");
-    closed.iter().for_each(|()| log::debug!("{} is unmounted", show_path(&point)));
-    asker?.into_iter().for_each(|asker| asker.answer(&closed));
-    closed
+    let closed = volume.close();
+    let Ending { askers, written_back } = served?;
+    let stored =
+        closed.map_err(anyhow::Error::from).and(written_back).context("not everything could be stored");
+    match &stored {
+        Ok(()) => log::debug!("{} is unmounted", show_path(&point)),
+        // The caller prints the error, but once the terminal is left nobody would see that.
+        Err(error) if logging::is_detached() => log::error!("{}: {error:#}", show_path(&point)),
+        Err(_) => {}
+    }
+    for asker in askers {
+        asker.answer(&stored);
+    }
+    stored
 }
 
 /// Resolves the mount point, and clears a mount whose daemon has died.
@@ -98,11 +129,17 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
     }
 }
 
-fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Sender<Event>) -> Result<()> {
+fn start(
+    volume: &Arc<Volume>,
+    point: &Path,
+    options: &MountOptions,
+    events: &Sender<Event>,
+) -> Result<OwnMount> {
     let server = Server::bind().context("cannot open the admin socket")?;
     let published = publish::start(volume, options)?;
     let metrics = options.web.metrics.map(|address| metrics::start(volume, address)).transpose()?;
-    let source = mounts::source(&volume.label(), &server.word);
+    let mount = OwnMount { word: server.word.clone(), first_point: point.into() };
+    let source = mounts::source(&volume.label(), &mount.word);
     let mounted = crate::fuse::mount(volume.clone(), point, source, options).with_context(|| {
         format!(
             "cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)",
@@ -122,31 +159,21 @@ fn start(volume: &Arc<Volume>, point: &Path, options: &MountOptions, events: &Se
     };
     server.start(volume.clone(), complete, move |asker| _ = asked.send(Event::Asked(asker)));
     nix::sys::statfs::statfs(point).context("the mount does not answer")?;
-    Ok(())
+    Ok(mount)
 }
 
-/// Returns when the mount is gone, with the clients who wait to hear that the disks are released.
-fn wait_for_end(volume: &Volume, point: &Path, events: &Receiver<Event>) -> Vec<Unmount> {
+/// Returns when the mount is gone.
+fn wait_for_end(volume: &Volume, mount: &OwnMount, events: &Receiver<Event>) -> Ending {
     let mut askers = Vec::new();
     loop {
-        match if askers.is_empty() { events.recv().ok() } else { events.recv_timeout(RELEASE_PATIENCE).ok() }
-        {
-            Some(Event::Ended) => return askers,
-            Some(Event::Signal) => {
-                // Pages that were changed through a mapping are still in the kernel.
-                let _ = std::fs::File::open(point).map(nix::unistd::syncfs);
-                mounts::unmount(point, true)
-                    .unwrap_or_else(|error| log::error!("cannot unmount {}: {error:#}", show_path(point)));
-                return askers;
-            }
+        let event =
+            if askers.is_empty() { events.recv().ok() } else { events.recv_timeout(RELEASE_PATIENCE).ok() };
+        match event {
+            Some(Event::Ended) => return Ending { askers, written_back: Ok(()) },
+            Some(Event::Signal) => return Ending { askers, written_back: detach(mount) },
             Some(Event::Asked(asker)) if !askers.is_empty() => askers.push(asker),
             Some(Event::Asked(asker)) => {
-                let outcome = match volume.sync_all(&Caller::internal()) {
-                    Err(error @ Error::NoSpace) => Err(anyhow!(
-                        "{error}; the volume stays mounted so that nothing is lost, until there is room"
-                    )),
-                    _ => mounts::unmount(point, false),
-                };
+                let outcome = store_and_unmount(volume, mount);
                 if outcome.is_ok() { askers.push(asker) } else { asker.answer(&outcome) }
             }
             None => {
@@ -157,4 +184,32 @@ fn wait_for_end(volume: &Volume, point: &Path, events: &Receiver<Event>) -> Vec<
             }
         }
     }
+}
+
+/// Unmounts, unless that would lose something or files are open.
+fn store_and_unmount(volume: &Volume, mount: &OwnMount) -> Result<()> {
+    if let Err(error) = volume.sync_all(&Caller::internal()) {
+        bail!(
+            "not everything could be stored: {error}. The volume stays mounted so that nothing is lost; \
+             mend that and try again, or give up what is only in memory with `kill {}`",
+            std::process::id()
+        );
+    }
+    mounts::unmount(&mount.point()?, false)
+}
+
+/// Takes the mount away although files may be open. Returns whether the kernel had handed over all changes.
+fn detach(mount: &OwnMount) -> Result<()> {
+    let point = match mount.point() {
+        Ok(point) => point,
+        Err(error) => {
+            log::warn!("{} is not unmounted: {error:#}", show_path(&mount.first_point));
+            return Ok(());
+        }
+    };
+    let written_back = mounts::write_back(&point).context("the last sync failed");
+    if let Err(error) = mounts::unmount(&point, true) {
+        log::error!("cannot unmount {}: {error:#}", show_path(&point));
+    }
+    written_back
 }
