@@ -1,14 +1,16 @@
 //! One method for each kernel request. The kernel keeps locks and checks permissions itself.
 
+use super::closing::Committer;
 use super::errno::errno;
-use super::handles::Handles;
+use super::handles::{Description, Handles, is_synchronous};
 use super::node::{Node, file_type, generation, kind_of};
 use super::parking::Parking;
+use super::privileges::{Privileges, Writer};
 use super::reply::{reply_attr, reply_data, reply_empty, reply_entry, reply_xattr};
 use crate::catalog::{Attrs, Kind, LONGEST_NAME, NameError, Rename, Timestamp};
 use crate::disk::{BLOCK, SLAB};
 use crate::stream::{Caller, Halt};
-use crate::volume::{Allocation, Change, Error, OpenMode, Result, Volume, XattrMode};
+use crate::volume::{Allocation, Change, Error, MountOptions, OpenMode, Result, Volume, XattrMode};
 use fuser::*;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -17,8 +19,6 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 const WOULD_BLOCK: Error = Error::Halted(Halt::WouldBlock);
-/// Among the flags of an open that `execve` makes.
-const FMODE_EXEC: i32 = 0x20;
 
 pub struct Adapter {
     volume: Arc<Volume>,
@@ -26,6 +26,12 @@ pub struct Adapter {
     parking: Arc<Parking>,
     /// Whether the kernel allows a shared mapping of a file that is read directly (Linux 6.6).
     maps_direct: bool,
+    committer: Arc<Committer>,
+    privileges: Arc<Privileges>,
+    /// Whether a change to a folder's entries is durable when it returns.
+    syncs_names: bool,
+    /// The same for every other change.
+    syncs_all: bool,
 }
 
 fn caller(request: &Request, may_wait: bool) -> Caller {
@@ -37,8 +43,17 @@ fn new_attrs(kind: Kind, mode: u32, owner: Owner) -> Attrs {
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>) -> Self {
-        Self { volume, handles: Handles::new().into(), parking: Arc::default(), maps_direct: false }
+    pub fn new(volume: Arc<Volume>, options: &MountOptions) -> Self {
+        Self {
+            committer: Committer::start(volume.clone()),
+            volume,
+            handles: Handles::new().into(),
+            parking: Arc::default(),
+            maps_direct: false,
+            privileges: Privileges::new().into(),
+            syncs_names: options.sync || options.dirsync,
+            syncs_all: options.sync,
+        }
     }
 
     /// Tries `operation` here, and if it has to wait, again on a thread that may.
@@ -52,6 +67,26 @@ impl Adapter {
             Err(WOULD_BLOCK) => self.park(request, operation, reply),
             outcome => reply(outcome),
         }
+    }
+
+    /// As [`Self::answer`], for a change that is committed before the reply if it `is_synchronous`.
+    fn change<T>(
+        &self,
+        request: &Request,
+        is_synchronous: bool,
+        operation: impl Fn(&Caller) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        if !is_synchronous {
+            return self.answer(request, operation, reply);
+        }
+        let volume = self.volume.clone();
+        let change_and_commit = move |caller: &Caller| {
+            let changed = operation(caller)?;
+            volume.commit(caller)?;
+            Ok(changed)
+        };
+        self.park(request, change_and_commit, reply);
     }
 
     fn park<T>(
@@ -82,7 +117,9 @@ impl Adapter {
         let make = move |caller: &Caller| {
             volume.make(Node::from(folder).changeable(&name)?, Some(&name), attrs?, target.as_deref(), caller)
         };
-        self.answer(request, make, |made| reply_entry(reply, made.map(|stat| (Node::Main(stat.ino), stat))));
+        self.change(request, self.syncs_names, make, |made| {
+            reply_entry(reply, made.map(|stat| (Node::Main(stat.ino), stat)))
+        });
     }
 
     fn make_and_open(
@@ -99,14 +136,14 @@ impl Adapter {
         let (open_flags, folder) =
             (self.open_flags(flags), Node::from(folder).changeable(name.as_deref().unwrap_or_default()));
         let make = move |caller: &Caller| volume.create_file(folder?, name.as_deref(), attrs, caller);
-        self.answer(request, make, move |made| match made {
+        self.change(request, self.syncs_names, make, move |made| match made {
             Ok((stat, handle)) => {
                 let node = Node::Main(stat.ino);
                 reply.created(
                     &node.cached_for(),
                     &node.describe(&stat),
                     generation(&stat),
-                    handles.insert(handle, None),
+                    handles.insert(Description::new(handle, stat.ino, flags)),
                     open_flags,
                 );
             }
@@ -124,21 +161,19 @@ impl Adapter {
         }
     }
 
-    /// A direct write leaves it to us to clear the set-id bits.
-    fn drop_privileges(&self, node: Node) -> Result<()> {
-        let mode = node.stat(&self.volume)?.attrs.mode;
-        let kept = mode & !0o4000 & if mode & 0o010 != 0 { !0o2000 } else { !0 };
-        if kept == mode {
-            Ok(())
-        } else {
-            self.volume
-                .change(
-                    node.writable()?,
-                    Change { mode: Some(kept), ..Change::default() },
-                    &Caller::internal(),
-                )
-                .map(drop)
+    /// The open file, once it has lost the privileges that a change by `writer` takes from it.
+    fn file_to_write(&self, handle: FileHandle, writer: Option<Writer>) -> Result<Arc<Description>> {
+        let file = self.handles.get(handle)?;
+        if let Some(writer) = writer {
+            self.privileges.drop_before_write(&self.volume, &file, writer)?;
         }
+        Ok(file)
+    }
+
+    fn remove(&self, request: &Request, folder: INodeNo, name: &OsStr, as_folder: bool, reply: ReplyEmpty) {
+        let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
+        let remove = move |_: &Caller| volume.unlink(Node::from(folder).changeable(&name)?, &name, as_folder);
+        self.change(request, self.syncs_names, remove, |outcome| reply_empty(reply, outcome));
     }
 }
 
@@ -180,7 +215,7 @@ impl Filesystem for Adapter {
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -194,9 +229,23 @@ impl Filesystem for Adapter {
         });
         let change =
             Change { mode: mode.map(|mode| (mode & 0o7777) as u16), uid, gid, size, accessed, modified };
-        let volume = self.volume.clone();
-        let change = move |caller: &Caller| volume.change(Node::from(node).writable()?, change, caller);
-        self.answer(request, change, move |stat| reply_attr(reply, node.into(), stat));
+        let file = handle.and_then(|handle| self.handles.get(handle).ok());
+        let is_synchronous = self.syncs_all || file.is_some_and(|file| file.is_synchronous());
+        let (volume, privileges) = (self.volume.clone(), self.privileges.clone());
+        let writer = Writer::of(request);
+        let apply = move |caller: &Caller| {
+            let ino = Node::from(node).writable()?;
+            let mut change = change;
+            if size.is_some() || uid.is_some() || gid.is_some() {
+                change.mode = writer.mode_after_change(&volume.stat(ino)?.attrs, change.mode);
+            }
+            let stat = volume.change(ino, change, caller)?;
+            if change.mode.is_some_and(Privileges::is_granted_by) {
+                privileges.note_grant();
+            }
+            Ok(stat)
+        };
+        self.change(request, is_synchronous, apply, move |stat| reply_attr(reply, node.into(), stat));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -249,22 +298,12 @@ impl Filesystem for Adapter {
         self.make(request, folder, name, Ok(new_attrs(Kind::Symlink, 0o777, owner)), Some(target), reply);
     }
 
-    fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(
-            reply,
-            Node::from(folder)
-                .changeable(name.as_bytes())
-                .and_then(|folder| self.volume.unlink(folder, name.as_bytes(), false)),
-        );
+    fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(request, folder, name, false, reply);
     }
 
-    fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(
-            reply,
-            Node::from(folder)
-                .changeable(name.as_bytes())
-                .and_then(|folder| self.volume.unlink(folder, name.as_bytes(), true)),
-        );
+    fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(request, folder, name, true, reply);
     }
 
     fn rename(
@@ -293,7 +332,7 @@ impl Filesystem for Adapter {
                 caller,
             )
         };
-        self.answer(request, rename, |outcome| reply_empty(reply, outcome));
+        self.change(request, self.syncs_names, rename, |outcome| reply_empty(reply, outcome));
     }
 
     fn link(&self, request: &Request, node: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -301,7 +340,7 @@ impl Filesystem for Adapter {
         let link = move |caller: &Caller| {
             volume.link(Node::from(node).ino()?, Node::from(folder).changeable(&name)?, &name, caller)
         };
-        self.answer(request, link, |linked| {
+        self.change(request, self.syncs_names, link, |linked| {
             reply_entry(reply, linked.map(|stat| (Node::Main(stat.ino), stat)))
         });
     }
@@ -319,17 +358,19 @@ impl Filesystem for Adapter {
         if mode.truncate && !mode.write && node.ino().is_ok_and(|ino| self.handles.is_running(ino)) {
             return reply.error(Errno::ETXTBSY);
         }
-        let program = node.ino().ok().filter(|_| flags & FMODE_EXEC != 0);
         let (volume, handles) = (self.volume.clone(), self.handles.clone());
+        let writer = Writer::of(request);
         let open = move |caller: &Caller| {
-            volume.open_file(
-                if mode.write || mode.truncate { node.writable() } else { node.ino() }?,
-                mode,
-                caller,
-            )
+            let ino = if mode.write || mode.truncate { node.writable()? } else { node.ino()? };
+            let handle = volume.open_file(ino, mode, caller)?;
+            if mode.truncate {
+                writer.drop_privileges(&volume, ino)?;
+            }
+            Ok(Description::new(handle, ino, flags))
         };
-        self.answer(request, open, move |opened| match opened {
-            Ok(handle) => reply.opened(handles.insert(handle, program), open_flags),
+        let is_synchronous = mode.truncate && (self.syncs_all || is_synchronous(flags));
+        self.change(request, is_synchronous, open, move |opened| match opened {
+            Ok(file) => reply.opened(handles.insert(file), open_flags),
             Err(error) => reply.error(errno(error)),
         });
     }
@@ -377,7 +418,7 @@ impl Filesystem for Adapter {
         let handle = self.handles.get(handle);
         self.answer(
             request,
-            move |caller| handle.as_ref().map_err(|error| *error)?.read(offset, len as usize, caller),
+            move |caller| handle.as_ref().map_err(|error| *error)?.handle.read(offset, len as usize, caller),
             |data| reply_data(reply, data),
         );
     }
@@ -385,13 +426,13 @@ impl Filesystem for Adapter {
     fn write(
         &self,
         request: &Request,
-        node: INodeNo,
+        _: INodeNo,
         handle: FileHandle,
         offset: u64,
         data: &[u8],
         how: WriteFlags,
-        _: OpenFlags,
-        _: Option<LockOwner>,
+        OpenFlags(flags): OpenFlags,
+        process: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let len = data.len() as u32;
@@ -399,31 +440,57 @@ impl Filesystem for Adapter {
             Ok(()) => reply.written(len),
             Err(error) => reply.error(errno(error)),
         };
-        let unprivileged = if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            self.drop_privileges(node.into())
-        } else {
-            Ok(())
-        };
-        let handle = match unprivileged.and(self.handles.get(handle)) {
-            Ok(handle) => handle,
+        // A page of a mapping has no writer, and takes no privileges. The kernel has dealt with those
+        // for a write through its cache, which therefore comes without the flag.
+        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let keeps_set_id = !how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let writer =
+            if is_mapped { None } else { Some(Writer::of(request).known_to_keep_set_id(keeps_set_id)) };
+        let file = match self.file_to_write(handle, writer) {
+            Ok(file) => file,
             Err(error) => return reply(Err(error)),
         };
-        match handle.write(offset, data, &caller(request, false)) {
-            Err(WOULD_BLOCK) => {
-                let data = data.to_vec();
-                self.park(request, move |caller| handle.write(offset, &data, caller), reply);
+        file.note_write(process);
+        // The kernel sends no fsync after a direct write. It only adds `RWF_SYNC` and `-o sync` to the flags.
+        let is_synchronous = is_synchronous(flags);
+        if !is_synchronous {
+            match file.handle.write(offset, data, &caller(request, false)) {
+                Err(WOULD_BLOCK) => {}
+                outcome => return reply(outcome),
             }
-            outcome => reply(outcome),
         }
+        let data = data.to_vec();
+        let write = move |caller: &Caller| {
+            file.handle.write(offset, &data, caller)?;
+            if is_synchronous { file.handle.sync(caller) } else { Ok(()) }
+        };
+        self.park(request, write, reply);
     }
 
-    fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let handle = self.handles.get(handle);
-        self.answer(
-            request,
-            move |caller| handle.clone()?.flush(caller),
-            |outcome| reply_empty(reply, outcome),
-        );
+    fn flush(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        process: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let file = match self.handles.get(handle) {
+            Ok(file) => file,
+            Err(error) => return reply.error(errno(error)),
+        };
+        let reply = |outcome| reply_empty(reply, outcome);
+        let is_finished = file.note_close(process);
+        if is_finished && self.committer.is_worth_waiting() {
+            let committer = self.committer.clone();
+            let commit_and_flush = move |caller: &Caller| {
+                committer.commit_and_wait(file.ino);
+                file.handle.flush(caller)
+            };
+            self.park(request, commit_and_flush, reply);
+        } else {
+            self.answer(request, move |caller| file.handle.flush(caller), reply);
+        }
     }
 
     fn release(
@@ -436,13 +503,18 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        drop(self.handles.remove(handle));
+        let file = self.handles.remove(handle);
+        // The last of its data is sent to the disks when it is dropped.
+        let written = file.filter(|file| file.is_writable()).map(|file| file.ino);
+        if let Some(ino) = written {
+            self.committer.commit_soon(ino);
+        }
         reply.ok();
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let handle = self.handles.get(handle);
-        self.park(request, move |caller| handle?.sync(caller), |outcome| reply_empty(reply, outcome));
+        self.park(request, move |caller| handle?.handle.sync(caller), |outcome| reply_empty(reply, outcome));
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -497,11 +569,15 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (volume, name, value) = (self.volume.clone(), name.as_bytes().to_vec(), value.to_vec());
-        self.answer(
-            request,
-            move |caller| volume.set_xattr(Node::from(node).writable()?, &name, &value, mode, caller),
-            |outcome| reply_empty(reply, outcome),
-        );
+        let privileges = self.privileges.clone();
+        let set = move |caller: &Caller| {
+            volume.set_xattr(Node::from(node).writable()?, &name, &value, mode, caller)?;
+            if name.starts_with(b"security.") {
+                privileges.note_grant();
+            }
+            Ok(())
+        };
+        self.change(request, self.syncs_all, set, |outcome| reply_empty(reply, outcome));
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -523,11 +599,10 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(
-            reply,
-            Node::from(node).writable().and_then(|ino| self.volume.remove_xattr(ino, name.as_bytes())),
-        );
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
+        let remove = move |_: &Caller| volume.remove_xattr(Node::from(node).writable()?, &name);
+        self.change(request, self.syncs_all, remove, |outcome| reply_empty(reply, outcome));
     }
 
     fn fallocate(
@@ -546,15 +621,15 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_ZERO_RANGE => (true, true),
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let (handle, how) = (
-            self.handles.get(handle),
-            Allocation { clear, reserve, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 },
-        );
-        self.answer(
-            request,
-            move |caller| handle.clone()?.allocate(offset..offset.saturating_add(len), how, caller),
-            |outcome| reply_empty(reply, outcome),
-        );
+        let how = Allocation { clear, reserve, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
+        let file = match self.file_to_write(handle, Some(Writer::of(request))) {
+            Ok(file) => file,
+            Err(error) => return reply.error(errno(error)),
+        };
+        let is_synchronous = self.syncs_all || file.is_synchronous();
+        let allocate =
+            move |caller: &Caller| file.handle.allocate(offset..offset.saturating_add(len), how, caller);
+        self.change(request, is_synchronous, allocate, |outcome| reply_empty(reply, outcome));
     }
 
     fn lseek(
@@ -568,7 +643,7 @@ impl Filesystem for Adapter {
     ) {
         let found = match (u64::try_from(offset), whence) {
             (Ok(offset), libc::SEEK_DATA | libc::SEEK_HOLE) => {
-                self.handles.get(handle).and_then(|handle| handle.seek(offset, whence == libc::SEEK_DATA))
+                self.handles.get(handle).and_then(|file| file.handle.seek(offset, whence == libc::SEEK_DATA))
             }
             (Err(_), _) => Err(Error::PastEnd),
             _ => Err(NameError::Invalid.into()),

@@ -1,9 +1,14 @@
 //! Changes to an inode's mode, owner, size and times.
 
+mod durability;
+
 use super::{Error, Result, Stat, Volume};
-use crate::catalog::{Ino, Timestamp};
+use crate::catalog::{Ino, Record, Timestamp};
 use crate::stream::Caller;
 use std::sync::Arc;
+
+/// The attribute that holds a program's capabilities.
+const CAPABILITIES: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Change {
@@ -35,5 +40,27 @@ impl Volume {
             attrs.changed = Timestamp::now();
         });
         self.stat_in(&catalog, ino)
+    }
+
+    /// Takes a file's capabilities, and the `set_id` bits of its mode, because its content is being changed.
+    pub fn drop_privileges(&self, ino: Ino, set_id: u16) -> Result<()> {
+        let has_capabilities = self.catalog.read().get(ino)?.xattr(CAPABILITIES).is_some();
+        if set_id == 0 && !has_capabilities {
+            return Ok(());
+        }
+        self.require_writable()?;
+        let mut catalog = self.catalog.write();
+        self.fold(&mut catalog, ino);
+        if catalog.get(ino)?.xattr(CAPABILITIES).is_some() {
+            catalog.record(Record::Xattr { ino, name: CAPABILITIES.into(), value: None });
+        }
+        catalog.update(ino, |attrs| {
+            attrs.mode &= !set_id;
+            attrs.changed = Timestamp::now();
+        });
+        drop(catalog);
+        // The kernel would go on running the file with the mode that it has cached.
+        self.announce(ino);
+        Ok(())
     }
 }

@@ -28,6 +28,12 @@ pub struct MountOptions {
     pub(crate) degraded: bool,
     /// By default only a mount made by root is open to other users.
     pub(crate) allow_other: Option<bool>,
+    /// Mount as `fuseblk` where that is possible, so that `sync` reaches us.
+    pub(crate) block_device: bool,
+    /// Every change is durable when it returns.
+    pub(crate) sync: bool,
+    /// Every change to a folder's entries is.
+    pub(crate) dirsync: bool,
     pub(crate) devices: bool,
     pub(crate) set_uid: bool,
     pub(crate) execute: bool,
@@ -69,6 +75,9 @@ impl Default for MountOptions {
             read_only: false,
             degraded: false,
             allow_other: None,
+            block_device: true,
+            sync: false,
+            dirsync: false,
             devices: false,
             set_uid: false,
             execute: true,
@@ -115,6 +124,11 @@ pub(super) fn percent(text: &str) -> Result<f64> {
 }
 
 impl MountOptions {
+    /// Whether users other than the one who mounts may enter.
+    pub(crate) fn admits_others(&self) -> bool {
+        self.allow_other.unwrap_or(nix::unistd::geteuid().is_root())
+    }
+
     fn set(&mut self, option: &str) -> Result<()> {
         let (name, value) =
             option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
@@ -163,9 +177,12 @@ impl MountOptions {
             (name @ ("dev" | "nodev"), None) => self.devices = name == "dev",
             (name @ ("suid" | "nosuid"), None) => self.set_uid = name == "suid",
             (name @ ("exec" | "noexec"), None) => self.execute = name == "exec",
+            (name @ ("sync" | "async"), None) => self.sync = name == "sync",
+            ("dirsync", None) => self.dirsync = true,
+            (name @ ("blkdev" | "noblkdev"), None) => self.block_device = name == "blkdev",
             ("degraded", None) => self.degraded = true,
             // These ask for what reelfs does anyway.
-            ("defaults" | "noatime" | "nodiratime" | "default_permissions" | "async", None) => {}
+            ("defaults" | "noatime" | "nodiratime" | "default_permissions", None) => {}
             // Access times are never kept, and the rest is for mount(8) and systemd.
             (
                 "atime" | "relatime" | "norelatime" | "lazytime" | "auto" | "noauto" | "nofail" | "_netdev"

@@ -32,3 +32,42 @@ fn an_ordinary_user_formats_mounts_and_unmounts() {
         site.sh(&format!("unshare -m bash -ec '{private}; {NOBODY} bash -e session'")).contains("is healthy")
     );
 }
+
+#[test]
+fn changes_take_set_id_bits_and_capabilities_as_on_ext4() {
+    let site = Site::with(&format!("--size 64M {FAST} d0.img"), "suid");
+    site.sh("truncate -s 16M ext4; mkfs.ext4 -q ext4; mkdir e; mount -o loop ext4 e; echo source >source");
+    let script = r#"
+        cd $1
+        writers=(
+            ''
+            'setpriv --bounding-set -fsetid'
+            'setpriv --reuid 61001 --regid 61001 --clear-groups'
+            'setpriv --reuid 61001 --regid 61001 --groups 61002'
+            'setpriv --reuid 61001 --regid 61001 --clear-groups --inh-caps +fsetid --ambient-caps +fsetid'
+        )
+        changes=('echo >>$0' ': >$0' ': >>$0' 'truncate -s 2 $0' 'fallocate -l 9000 $0' 'fallocate -p -l 2 $0'
+            'cp ../source $0' 'chgrp 61001 $0')
+        for writer in "${!writers[@]}"; do for change in "${!changes[@]}"; do for mode in 6777 6666; do
+            files+=("$writer-$change-$mode")
+            echo content >"${files[-1]}"
+        done; done; done
+        chown 61001:61002 "${files[@]}"; chmod 6777 ./*-6777; chmod 6666 ./*-6666
+        setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 "${files[@]}"
+        for writer in "${!writers[@]}"; do for change in "${!changes[@]}"; do
+            ${writers[writer]} sh -ec "for file in $writer-$change-*; do ${changes[change]//\$0/\$file}; done"
+        done; done
+        # The bits come while the file is open, and has been written to.
+        exec 3>late; echo >&3; chmod 4777 late; ${writers[2]} sh -c 'echo >&3'
+        exec 4>later; echo >&4
+        setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 later; echo >&4
+        stat -c '%n %a' late
+        stat -c '%n %a' "${files[@]}"; getfattr -m security.capability "${files[@]}" later
+    "#;
+    site.put("script", script.as_bytes());
+    let (ours, theirs) = (site.sh("bash -eu script m"), site.sh("bash -eu script e"));
+    let differences =
+        Vec::from_iter(ours.lines().zip(theirs.lines()).filter(|(ours, theirs)| ours != theirs));
+    assert!(ours == theirs, "{differences:?}");
+    assert!(ours.contains("2-0-6777 777") && ours.contains("0-0-6777 6777"), "{ours}");
+}
