@@ -1,11 +1,11 @@
 //! What the fuzz targets in `tools/fuzz` call. Each puts its input behind valid checksums, which a
 //! fuzzer would never find, and must neither panic nor hang.
 
-use crate::catalog::superblock::{SMALLEST_DISK, Superblock};
+use crate::catalog::superblock::{Overwritten, SMALLEST_DISK, Superblock};
 use crate::catalog::{Salvage, assemble, load, log};
 use crate::disk::model::{ModelDisk, Power};
 use crate::disk::{BLOCK, Buffer, Disk};
-use crate::volume::{FormatOptions, MountOptions, Opened, Volume, check_disks, format_disks};
+use crate::volume::{FormatOptions, MountOptions, Opened, Repair, Volume, check_disks, format_disks};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ pub fn superblock(bytes: &[u8]) {
     let Ok(superblock) = Superblock::decode_body(bytes) else { return };
     let disks: Vec<Arc<dyn Disk>> = vec![blank_disk()];
     disks[0].write(0, &[&superblock.encode()]).expect("the disk works");
-    let _ = check_disks(Opened::from(disks), true, &|_, _| {});
+    let _ = check_disks(Opened::from(disks), Repair::Yes, &|_, _| {});
 }
 
 /// A new volume whose log has been replaced by what `frames` makes for the log's id.
@@ -56,7 +56,7 @@ fn with_log(frames: impl FnOnce(u64) -> Vec<u8>) -> Vec<Arc<dyn Disk>> {
 /// The input is the records of one frame. Whatever they are, a repair must leave a volume that mounts.
 pub fn checkpoint(bytes: &[u8]) {
     let disks = with_log(|id| log::frame(id, 0, bytes));
-    check_disks(Opened::from(disks.clone()), true, &|_, _| {}).expect("a repair succeeds");
+    check_disks(Opened::from(disks.clone()), Repair::Yes, &|_, _| {}).expect("a repair succeeds");
     let volume =
         Volume::open(Opened::from(disks), &MountOptions::default()).expect("a repaired volume mounts");
     volume.status();
@@ -79,7 +79,7 @@ pub fn journal(mut bytes: &[u8]) {
         }
         frames
     });
-    let assembly = assemble(disks).expect("the superblocks are whole");
+    let assembly = assemble(disks, Overwritten::LeaveAlone).expect("the superblocks are whole");
     let salvaged = load(&assembly, Salvage::Yes).expect("salvaging always leaves something");
     assert_eq!(load(&assembly, Salvage::No).is_ok(), salvaged.losses.is_empty());
 }

@@ -33,4 +33,7 @@ pub use ingest::import;
 pub use layout::{Layout, Redundancy};
 #[doc(hidden)]
 pub use volume::enter_phantoms;
-pub use volume::{FormatOptions, Identity, MountOptions, check, extract, find_disks, format, identify};
+pub use volume::{
+    FormatOptions, Identity, MountOptions, Repair, check, check_with, extract, extract_with_catalog,
+    find_disks, format, identify,
+};

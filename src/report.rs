@@ -420,8 +420,23 @@ report! {
         /// Faults that are still there.
         pub problems: Vec<String>,
         pub repairs: Vec<String>,
+        /// Metadata was damaged on every copy, so files or parts of them may be gone without a trace.
+        #[serde(default)]
+        pub lost_metadata: bool,
+        /// Files whose content is in a library, where it was not checked.
+        #[serde(default)]
+        pub cold_files: u64,
         /// Files with bytes that redundancy cannot bring back.
         pub damaged_files: Vec<DamagedFile>,
+    }
+
+    /// A copy of the metadata that was just made.
+    pub struct BackedUp {
+        pub label: String,
+        pub uuid: String,
+        /// Files, folders and the like.
+        pub inodes: u64,
+        pub bytes: u64,
     }
 
     pub struct DamagedFile {
@@ -435,10 +450,20 @@ report! {
         pub files: u64,
         pub bytes: u64,
         pub warnings: Vec<String>,
-        /// Entries that could not be made, each with the cause.
+        /// Metadata was damaged on every copy, so files or parts of them may be gone without a trace.
+        #[serde(default)]
+        pub lost_metadata: bool,
+        /// Entries and attributes that could not be made, each with the cause.
         pub skipped: Vec<String>,
         /// Files that were copied with zeros in place of lost bytes.
         pub damaged_files: Vec<DamagedFile>,
+    }
+}
+
+impl Extracted {
+    /// Whether all that the volume held was copied.
+    pub fn is_complete(&self) -> bool {
+        !self.lost_metadata && self.skipped.is_empty() && self.damaged_files.is_empty()
     }
 }
 

@@ -8,12 +8,16 @@ use std::time::Duration;
 pub struct DiskOptions {
     /// How long writes wait for a disk that does not answer, if redundancy can stand in for it.
     pub write_timeout: Duration,
+    /// The same for a disk that is gone.
+    pub gone_timeout: Duration,
     /// How long one command may take before its disk counts as failed.
     pub disk_timeout: Duration,
     /// How long programs wait when more disks are gone than redundancy covers.
     pub outage_wait: Duration,
     /// Break the claim of a writer that is not known to have ended.
     pub take_over: bool,
+    /// Whether the volume goes on when its disks come back after `outage_wait`. Offline commands give up.
+    pub resumes: bool,
 }
 
 impl Default for DiskOptions {
@@ -21,16 +25,24 @@ impl Default for DiskOptions {
         Self {
             // The kernel's own limit for a SCSI command. A disk spins up in less.
             write_timeout: Duration::from_secs(30),
+            // A bus reset or a restarted server is over by then, and a disk that takes longer catches up.
+            gone_timeout: Duration::from_secs(3),
             // A desktop drive retries a bad sector for up to two minutes.
             disk_timeout: Duration::from_secs(180),
-            // Long enough for a bus reset or a reseated cable.
-            outage_wait: Duration::from_secs(30),
+            // Long enough for an enclosure or a storage node to restart.
+            outage_wait: Duration::from_secs(180),
             take_over: false,
+            resumes: true,
         }
     }
 }
 
 impl DiskOptions {
+    /// For `check` and `extract`, which go on without a disk that has been gone for a few seconds.
+    pub fn offline() -> Self {
+        Self { outage_wait: Duration::from_secs(10), resumes: false, ..Self::default() }
+    }
+
     /// Takes one mount option. Returns false if it is not one of these.
     pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<bool> {
         match (name, value) {

@@ -58,6 +58,25 @@ impl Catalog {
         self.damage.0.keys().copied().filter(|ino| !self.damage(*ino).is_empty())
     }
 
+    /// The range has been read whole from its run, so no mark covers it any more.
+    pub fn clear_damage(&mut self, ino: Ino, whole: &DamageMark) {
+        let before = self.damage(ino);
+        let mut marks = Vec::new();
+        for mark in &before {
+            if mark.run != whole.run {
+                marks.push(mark.clone());
+                continue;
+            }
+            let below = mark.range.start..mark.range.end.min(whole.range.start);
+            let above = mark.range.start.max(whole.range.end)..mark.range.end;
+            let left = [below, above].into_iter().filter(|range| !range.is_empty());
+            marks.extend(left.map(|range| DamageMark { run: mark.run, range }));
+        }
+        if marks != before && marks.len() <= 2 * MOST_MARKS {
+            self.record(Record::Damage { ino, marks });
+        }
+    }
+
     /// Adds a mark, unless one covers it already.
     pub fn mark_damaged(&mut self, ino: Ino, new: DamageMark) {
         let mut marks = self.damage(ino);

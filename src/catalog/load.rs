@@ -1,7 +1,8 @@
 //! Rebuilds the catalog and the free space from the log.
 
 use super::log::{Entry, Reader, Replay, decode};
-use super::{Assembly, Attrs, Backing, Catalog, Ino, Kind, Record, Space};
+use super::superblock::Config;
+use super::{Assembly, Attrs, Backing, Catalog, Ino, Kind, Record, Rows, Space};
 use crate::units::show_name;
 use std::collections::HashSet;
 
@@ -21,6 +22,8 @@ pub struct Loaded {
     pub needs_checkpoint: bool,
     /// What salvaging gave up or moved.
     pub losses: Vec<String>,
+    /// After a crash: the rows that were written since the superblocks last vouched for all, the oldest first.
+    pub recent: Vec<(Ino, Rows)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,11 +56,19 @@ impl Losses {
 
 pub fn load(assembly: &Assembly, salvage: Salvage) -> Result<Loaded, LoadError> {
     let (config, place) = (&assembly.config, &assembly.config.log);
-    let readers: Vec<_> = place
-        .copies
-        .iter()
-        .filter_map(|copy| Some(Reader::new(&**assembly.disk(copy.disk)?, copy, place)))
-        .collect();
+    let mut readers = Vec::new();
+    for copy in &place.copies {
+        readers.extend(assembly.disk(copy.disk).map(|disk| Reader::new(&**disk, copy, place)));
+    }
+    let all_copies = readers.len() == place.copies.len();
+    // A frame names its log and its place in it, so any disk that has one will do.
+    if salvage == Salvage::Yes {
+        for copy in place.copies.iter().filter(|copy| assembly.disk(copy.disk).is_none()) {
+            let doubtful = assembly.stale.get(&copy.disk).into_iter().chain(&assembly.unplaced);
+            let with_log = doubtful.map(|disk| Reader::new(&**disk, copy, place));
+            readers.extend(with_log.filter_map(|mut reader| reader.frame_at(0).map(|_| reader)));
+        }
+    }
     if readers.is_empty() {
         let holders = place
             .copies
@@ -65,39 +76,75 @@ pub fn load(assembly: &Assembly, salvage: Salvage) -> Result<Loaded, LoadError> 
             .filter_map(|copy| Some(format!("{} ({})", copy.disk, config.member(copy.disk)?.last_seen_as)));
         return Err(LoadError::NoCopy(Vec::from_iter(holders).join(", ")));
     }
-    let all_copies = readers.len() == place.copies.len();
-    let (mut catalog, mut losses) = (Catalog::default(), Losses { salvage, lines: Vec::new() });
     let mut replay = Replay::new(readers, place);
-    for entry in &mut replay {
-        match entry {
-            Entry::Frame(payload) => catalog.replay(&payload, &mut losses)?,
-            Entry::Gap(range) => {
-                losses.note(|| format!("bytes {} to {} of the log are unreadable", range.start, range.end))?
+    let mut loaded = Loaded::from_entries(config, &mut replay, salvage)?;
+    loaded.log_len = replay.offset;
+    loaded.needs_checkpoint |=
+        !place.clean || !all_copies || replay.copies_differ || !assembly.returned.is_empty();
+    Ok(loaded)
+}
+
+impl Loaded {
+    /// Builds the catalog from the frames of a log, wherever they come from.
+    pub fn from_entries(
+        config: &Config,
+        entries: impl Iterator<Item = Entry>,
+        salvage: Salvage,
+    ) -> Result<Self, LoadError> {
+        let mut catalog = Catalog::default();
+        let mut losses = Losses { salvage, lines: Vec::new() };
+        let mut recent = Vec::new();
+        for entry in entries {
+            match entry {
+                Entry::Frame { offset, payload } => {
+                    let is_recent = offset >= config.log.known_len;
+                    catalog.replay(&payload, &mut losses, is_recent.then_some(&mut recent))?;
+                }
+                Entry::Gap(range) => losses
+                    .note(|| format!("bytes {} to {} of the log are unreadable", range.start, range.end))?,
             }
         }
-    }
-    catalog.take_changes();
-    catalog.reconnect(&mut losses)?;
+        catalog.take_changes();
+        catalog.reconnect(&mut losses)?;
 
-    let mut space = Space::new(config);
-    let pieces =
-        place.copies.iter().flat_map(|copy| copy.pieces.iter().map(|piece| (copy.disk, piece.clone())));
-    if !space.claim(&Vec::from_iter(pieces)) {
-        return Err(LoadError::Damaged("the log's pieces overlap".into()));
+        let mut space = Space::new(config);
+        let pieces = config
+            .log
+            .copies
+            .iter()
+            .flat_map(|copy| copy.pieces.iter().map(|piece| (copy.disk, piece.clone())));
+        if !space.claim(&Vec::from_iter(pieces)) {
+            return Err(LoadError::Damaged("the log's pieces overlap".into()));
+        }
+        let changed = catalog.claim_rows(&mut space, &mut losses)?;
+        let needs_checkpoint = changed || !losses.lines.is_empty();
+        Ok(Self { catalog, space, log_len: 0, needs_checkpoint, losses: losses.lines, recent })
     }
-    let changed = catalog.claim_rows(&mut space, &mut losses)?;
-    let needs_checkpoint =
-        changed || !place.clean || !all_copies || replay.copies_differ || !losses.lines.is_empty();
-    Ok(Loaded { catalog, space, log_len: replay.offset, needs_checkpoint, losses: losses.lines })
 }
 
 impl Catalog {
-    fn replay(&mut self, payload: &[u8], losses: &mut Losses) -> Result<(), LoadError> {
+    /// Applies one frame, and adds the rows that it maps to `written`.
+    fn replay(
+        &mut self,
+        payload: &[u8],
+        losses: &mut Losses,
+        mut written: Option<&mut Vec<(Ino, Rows)>>,
+    ) -> Result<(), LoadError> {
         for record in decode(payload) {
-            match record.map(|record| self.apply(&record)) {
-                Some(Ok(())) => self.changes.released.clear(),
-                Some(Err(error)) => losses.note(|| format!("the log holds {error}"))?,
-                None => losses.note(|| "the log holds a record that cannot be decoded".into())?,
+            let Some(record) = record else {
+                losses.note(|| "the log holds a record that cannot be decoded".into())?;
+                continue;
+            };
+            if let Err(error) = self.apply(&record) {
+                losses.note(|| format!("the log holds {error}"))?;
+                continue;
+            }
+            self.changes.released.clear();
+            if let (Some(written), Record::Map { ino, range, backing: Some(Backing::Stored(run)) }) =
+                (&mut written, record)
+            {
+                let rows = run.rows(&range);
+                written.push((ino, (run, rows)));
             }
         }
         Ok(())

@@ -44,6 +44,35 @@ pub fn frame(id: u64, offset: u64, payload: &[u8]) -> Vec<u8> {
     frame
 }
 
+/// The start of a frame.
+#[derive(Clone, Copy)]
+pub struct Header {
+    pub id: u64,
+    pub offset: u64,
+    payload_len: usize,
+}
+
+impl Header {
+    pub fn parse(block: &[u8]) -> Option<Self> {
+        let fields = block.get(..HEADER).filter(|fields| fields.starts_with(MAGIC))?;
+        let payload_len = u32::from_le_bytes(fields[12..16].try_into().ok()?) as usize;
+        let id = u64::from_le_bytes(fields[16..24].try_into().ok()?);
+        let offset = u64::from_le_bytes(fields[24..32].try_into().ok()?);
+        (payload_len <= LARGEST_FRAME).then_some(Self { id, offset, payload_len })
+    }
+
+    /// With its padding.
+    pub fn frame_len(self) -> u64 {
+        ((HEADER + self.payload_len) as u64).next_multiple_of(BLOCK)
+    }
+
+    /// The records of the frame that begins with this header, if it is whole.
+    pub fn payload(self, frame: &[u8]) -> Option<&[u8]> {
+        let frame = frame.get(..HEADER + self.payload_len)?;
+        (frame[8..12] == crc_fast::crc32_iscsi(&frame[12..]).to_le_bytes()).then(|| &frame[HEADER..])
+    }
+}
+
 /// The frames with which log `id` begins.
 pub fn checkpoint(id: u64, catalog: &Catalog) -> Vec<u8> {
     let (mut frames, mut payload) = (Vec::new(), Vec::new());
@@ -114,21 +143,21 @@ impl<'a> Reader<'a> {
 
     /// The payload of the frame at `offset` and where the next begins, if the frame is whole.
     pub fn frame_at(&mut self, offset: u64) -> Option<(Vec<u8>, u64)> {
-        let identity = [self.id.to_le_bytes(), offset.to_le_bytes()].concat();
-        let header = self
-            .bytes(offset..offset + BLOCK)
-            .filter(|header| header.starts_with(MAGIC) && header[16..HEADER] == identity)?;
-        let len = Some(u32::from_le_bytes(header[12..16].try_into().ok()?) as usize)
-            .filter(|len| *len <= LARGEST_FRAME)?;
-        let next = offset + ((HEADER + len) as u64).next_multiple_of(BLOCK);
-        let frame = &self.bytes(offset..next)?[..HEADER + len];
-        (frame[8..12] == crc_fast::crc32_iscsi(&frame[12..]).to_le_bytes())
-            .then(|| (frame[HEADER..].to_vec(), next))
+        let id = self.id;
+        let header = Header::parse(self.bytes(offset..offset + BLOCK)?)?;
+        if header.id != id || header.offset != offset {
+            return None;
+        }
+        let next = offset + header.frame_len();
+        Some((header.payload(self.bytes(offset..next)?)?.to_vec(), next))
     }
 }
 
 pub enum Entry {
-    Frame(Vec<u8>),
+    Frame {
+        offset: u64,
+        payload: Vec<u8>,
+    },
     /// No copy has whole frames here.
     Gap(Range<u64>),
 }
@@ -168,7 +197,7 @@ impl Iterator for Replay<'_> {
         }
         if let Some((payload, next)) = self.frame_at(start) {
             self.offset = next;
-            return Some(Entry::Frame(payload));
+            return Some(Entry::Frame { offset: start, payload });
         }
         let capacity = self.readers.iter().map(|reader| reader.copy.capacity()).max().unwrap_or(0);
         let end = if self.place.clean { known } else { known.max(start) + WINDOW }.min(capacity);

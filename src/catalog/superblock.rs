@@ -3,16 +3,26 @@
 //! An update writes one copy on all disks, flushes, and only then writes the other, so a power cut
 //! leaves each disk a whole copy, and leaves no disk more than one update behind.
 
-use crate::disk::{BLOCK, Buffer, Disk, DiskId, DiskModel, DiskSet, MAGIC, MAX_DISKS, Nodes, Striping};
+mod absence;
+mod history;
+
+pub use super::assemble::Overwritten;
+pub use absence::{Absence, Witness};
+pub use history::{History, Kinship};
+
+use crate::disk::{
+    BLOCK, Buffer, Disk, DiskId, DiskModel, DiskSet, MAGIC, MAX_DISKS, Nodes, Striping, foreign_signature,
+};
 use crate::layout::{Layout, Redundancy};
 use crate::units::{KIB, MIB, Rate};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::time::Duration;
 use uuid::Uuid;
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 /// Room for the two outer mebibytes, the log and its successor, and a few rows.
 pub const SMALLEST_DISK: u64 = 16 * MIB;
 pub const LONGEST_LABEL: usize = 64;
@@ -23,13 +33,17 @@ pub const MOST_LOG_PIECES: usize = 400;
 
 const HEADER: usize = 20;
 pub const COPY_LEN: u64 = 64 * KIB;
+/// The writer's claim lies in the block behind the first copy.
+pub const CLAIM_POSITION: u64 = COPY_LEN;
+/// The start of a disk that is searched for the signatures of other formats.
+const HEAD_LEN: u64 = 2 * COPY_LEN;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DiskState {
     Active,
-    /// It has missed writes, so nothing on it is trusted.
+    /// It takes no writes. If it has an [`Absence`], it can come back and catch up.
     Failed,
-    /// It takes writes but serves no reads. Files below this inode number are whole on it.
+    /// It takes writes, and is read only as a last resort. Files below this inode number are whole on it.
     Rebuilding {
         next_inode: u64,
     },
@@ -123,6 +137,10 @@ pub struct Config {
     pub scrub_next_inode: Option<u64>,
     /// The inode number at which an unfinished rebalancing goes on.
     pub rebalance_next_inode: Option<u64>,
+    /// Version 1 ends before this field.
+    pub history: History,
+    /// What each member that is out, or catching up, has missed. One with no entry needs a full rebuild.
+    pub absences: BTreeMap<DiskId, Absence>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -133,6 +151,8 @@ pub enum SuperblockError {
     Absent,
     #[error("is damaged: neither of its superblocks is whole")]
     Damaged,
+    #[error("is not a reelfs disk: the superblock at its end belongs to a partition on it")]
+    OfPartition,
     #[error("has format version {0}, and this program knows version {FORMAT_VERSION}; use a newer reelfs")]
     Newer(u32),
 }
@@ -149,7 +169,41 @@ pub struct Found {
     pub superblock: Superblock,
     /// The copy to overwrite first, as an index into [`copy_positions`].
     pub lesser_copy: usize,
+    pub first_is_whole: bool,
     pub both_whole: bool,
+    pub head: Head,
+}
+
+/// What the start of a disk holds. Most tools that reuse a disk leave its end alone, and the superblock there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Head {
+    /// Our superblock, whole or damaged, or nothing at all.
+    Ours,
+    /// Bytes of no known format: damage, or somebody's data.
+    Unknown,
+    Foreign(&'static str),
+}
+
+impl Head {
+    /// `ours` is how many of the bytes are a whole superblock.
+    fn of(bytes: &[u8], ours: usize) -> Self {
+        let first_copy = &bytes[..COPY_LEN as usize];
+        match foreign_signature(bytes, ours) {
+            Some(name) => Self::Foreign(name),
+            None if bytes.starts_with(MAGIC) || first_copy.iter().all(|byte| *byte == 0) => Self::Ours,
+            None => Self::Unknown,
+        }
+    }
+
+    /// Why the disk does not count as a member for sure.
+    pub fn objection(self) -> Option<String> {
+        let content = match self {
+            Self::Ours => return None,
+            Self::Unknown => "other data",
+            Self::Foreign(name) => name,
+        };
+        Some(format!("holds {content} now, and its reelfs superblock is only left over"))
+    }
 }
 
 pub fn copy_positions(size: u64) -> [u64; 2] {
@@ -157,6 +211,28 @@ pub fn copy_positions(size: u64) -> [u64; 2] {
 }
 
 impl Config {
+    /// Of a new volume, whose element, round and log are still to be chosen.
+    pub fn new(label: String, redundancy: Redundancy, members: Vec<Option<Member>>) -> Self {
+        Self {
+            uuid: Uuid::new_v4(),
+            label,
+            epoch: 1,
+            floor: 1,
+            redundancy,
+            layout: Layout::default(),
+            striping: Striping::default(),
+            outlasts_a_node: false,
+            element: MIB,
+            round: Duration::ZERO,
+            members,
+            log: LogPlace::default(),
+            scrub_next_inode: None,
+            rebalance_next_inode: None,
+            history: History::default(),
+            absences: BTreeMap::new(),
+        }
+    }
+
     pub fn members(&self) -> impl Iterator<Item = (DiskId, &Member)> {
         self.members
             .iter()
@@ -226,6 +302,11 @@ impl Config {
             && self.members().all(|(_, member)| is_sound(member))
             && self.log.known_len.is_multiple_of(BLOCK)
             && self.log.copies.iter().all(fits)
+            && self.history.is_valid()
+            && self
+                .absences
+                .iter()
+                .all(|(disk, absence)| self.member(*disk).is_some_and(|member| absence.is_valid(member.size)))
     }
 }
 
@@ -234,7 +315,7 @@ impl Superblock {
         let body = postcard::to_stdvec(self).expect("a superblock is plain data");
         assert!(
             HEADER + body.len() <= COPY_LEN as usize,
-            "the limits on paths and log pieces bound a superblock"
+            "the limits on paths, log pieces, sessions and missed regions bound a superblock"
         );
         let checked = [&FORMAT_VERSION.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat();
         Buffer::padded(&[MAGIC, &crc_fast::crc32_iscsi(&checked).to_le_bytes()[..], &checked].concat())
@@ -249,14 +330,15 @@ impl Superblock {
         let checked =
             bytes.get(12..HEADER + len as usize).filter(|checked| crc_fast::crc32_iscsi(checked) == sum);
         let body = &checked.ok_or(SuperblockError::Damaged)?[8..];
-        if version != FORMAT_VERSION {
+        if !(1..=FORMAT_VERSION).contains(&version) {
             return Err(SuperblockError::Newer(version));
         }
         Self::decode_body(body)
     }
 
     pub fn decode_body(body: &[u8]) -> Result<Self, SuperblockError> {
-        let decoded = postcard::from_bytes::<Self>(body).ok();
+        // Two zeros are the empty history and absences that version 1 lacks. A later body ignores them.
+        let decoded = postcard::from_bytes::<Self>(&[body, &[0, 0]].concat()).ok();
         decoded
             .filter(|found| found.config.is_valid() && found.place().is_some())
             .ok_or(SuperblockError::Damaged)
@@ -268,33 +350,52 @@ impl Superblock {
     }
 
     pub fn read(disk: &dyn Disk) -> Result<Found, SuperblockError> {
-        if disk.size() < SMALLEST_DISK.min(2 * COPY_LEN) {
+        if disk.size() < HEAD_LEN + COPY_LEN {
             return Err(SuperblockError::Absent);
         }
-        let read = |position| {
-            let mut buffer = Buffer::zeroed(COPY_LEN as usize);
-            disk.read(position, &mut [&mut buffer])?;
-            Self::decode(&buffer)
+        let read = |position: u64, len: u64| {
+            let mut buffer = Buffer::zeroed(len as usize);
+            disk.read(position, &mut [&mut buffer]).map(|()| buffer)
         };
-        let head = read(0);
+        let (first, head) = match read(0, HEAD_LEN).or_else(|_| read(0, COPY_LEN)) {
+            Ok(bytes) => {
+                let first = Self::decode(&bytes[..COPY_LEN as usize]);
+                let ours = first.as_ref().map_or(0, Self::encoded_len);
+                (first, Head::of(&bytes, ours))
+            }
+            Err(error) => (Err(error.into()), Head::Ours),
+        };
         // A disk that has grown keeps its second copy where its end was.
-        let size = head
-            .as_ref()
-            .ok()
-            .and_then(Self::place)
-            .map_or(disk.size(), |(_, member)| member.size.min(disk.size()));
-        let found = |superblock, lesser_copy, both_whole| Ok(Found { superblock, lesser_copy, both_whole });
-        match (head, read(copy_positions(size)[1])) {
+        let size = first.as_ref().map_or(disk.size(), |first| first.own_size().min(disk.size()));
+        let last = read(copy_positions(size)[1], COPY_LEN)
+            .map_err(Into::into)
+            .and_then(|bytes| Self::decode(&bytes));
+        let first_is_whole = first.is_ok();
+        let found = |superblock, lesser_copy, both_whole| {
+            Ok(Found { superblock, lesser_copy, first_is_whole, both_whole, head })
+        };
+        match (first, last) {
             (Err(error @ SuperblockError::Newer(_)), _)
             | (Err(_), Err(error @ SuperblockError::Newer(_))) => Err(error),
-            (Ok(head), Ok(tail)) if head.disk == tail.disk && tail.age() > head.age() => found(tail, 0, true),
-            (Ok(head), tail) => {
-                let both_whole = tail.is_ok_and(|tail| tail.disk == head.disk);
-                found(head, 1, both_whole)
+            (Ok(first), Ok(last)) if first.disk == last.disk && last.age() > first.age() => {
+                found(last, 0, true)
             }
-            (Err(_), Ok(tail)) => found(tail, 0, false),
+            (Ok(first), last) => {
+                let both_whole = last.is_ok_and(|last| last.disk == first.disk);
+                found(first, 1, both_whole)
+            }
+            (Err(_), Ok(last)) if last.own_size() != disk.size() => Err(SuperblockError::OfPartition),
+            (Err(_), Ok(last)) => found(last, 0, false),
             (Err(SuperblockError::Absent), Err(error)) | (Err(error), Err(_)) => Err(error),
         }
+    }
+
+    fn encoded_len(&self) -> usize {
+        HEADER + postcard::to_stdvec(self).expect("a superblock is plain data").len()
+    }
+
+    fn own_size(&self) -> u64 {
+        self.place().map_or(0, |(_, member)| member.size)
     }
 
     /// Greater is newer.

@@ -4,6 +4,7 @@
 //! of mounts. So it is found without touching the mount, nobody can take the name before us, and it
 //! leaves nothing behind. Each side checks who the other is.
 
+mod backup;
 mod client;
 mod cold;
 pub mod mounts;
@@ -43,7 +44,7 @@ pub struct DiskSpec {
 
 impl DiskSpec {
     pub fn new(path: &Path) -> io::Result<Self> {
-        let path = if crate::disk::is_remote(path) { path.into() } else { std::path::absolute(path)? };
+        let path = crate::disk::absolute(path)?;
         Ok(Self { path: path.into(), size: None, model: None, link: None, force: false })
     }
 }
@@ -59,6 +60,7 @@ pub enum Request {
         retry: bool,
     },
     Unmount,
+    Backup,
     /// Each row with its file's inode number.
     Plan {
         clips: Vec<(u64, crate::plan::Entry)>,

@@ -7,7 +7,7 @@ use crate::stream::{Tally, spawn};
 use crate::volume::{NewDisk, Volume, create_image};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, to_value};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
@@ -76,6 +76,7 @@ impl Server {
                         .context("the daemon does not understand the request; is it an older reelfs?")
                     {
                         Ok(Request::Unmount) => on_unmount(Unmount(stream)),
+                        Ok(Request::Backup) => send_backup(&volume, &stream),
                         request => reply(
                             &stream,
                             request
@@ -87,6 +88,17 @@ impl Server {
                 });
             }
         });
+    }
+}
+
+fn send_backup(volume: &Volume, mut stream: &UnixStream) {
+    match volume.backup() {
+        Ok((report, bytes)) => {
+            // The client's disk may have to spin up. If the client has gone, nobody needs to hear.
+            let _ = stream.set_write_timeout(Some(crate::stream::IO_LIMIT));
+            let _ = send(stream, &Reply::Ok(report)).and_then(|()| stream.write_all(&bytes));
+        }
+        Err(error) => reply(stream, Err(&error.into())),
     }
 }
 
@@ -112,13 +124,16 @@ fn carry_out(volume: &Arc<Volume>, request: Request, complete: &dyn Fn(Status) -
         Request::AddDisk { new } => to_value(with_disk(&new, |new| volume.add_disk(new))?)?,
         Request::ReplaceDisk { old, new, rebuild } => {
             let old = volume.find_disk(&old)?;
-            volume.release_if_failed(old);
-            to_value(with_disk(&new, |new| volume.replace_disk(old, new, rebuild))?)?
+            if volume.take_back(old, Path::new(&new.path))? {
+                to_value(old)?
+            } else {
+                to_value(with_disk(&new, |new| volume.replace_disk(old, new, rebuild))?)?
+            }
         }
         Request::RemoveDisk { old, leaving } => {
             to_value(volume.remove_disk(volume.find_disk(&old)?, leaving)?)?
         }
-        Request::Unmount => unreachable!("the daemon's main thread unmounts"),
+        Request::Unmount | Request::Backup => unreachable!("these are given the connection itself"),
     })
 }
 

@@ -8,7 +8,7 @@ use super::BLOCK;
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use parking_lot::Mutex;
 use std::alloc::{self, Layout};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -198,6 +198,19 @@ impl Drop for Buffer {
             // SAFETY: `zeroed` allocated this address with this layout.
             Origin::Heap => unsafe { alloc::dealloc(self.address.as_ptr(), layout(self.len)) },
         }
+    }
+}
+
+/// Whole blocks of a buffer that has other owners too.
+#[derive(Clone)]
+pub struct SharedSlice {
+    pub buffer: Arc<Buffer>,
+    pub range: Range<usize>,
+}
+
+impl SharedSlice {
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[self.range.clone()]
     }
 }
 

@@ -1,6 +1,7 @@
 //! Image files and block devices, opened for direct I/O and held exclusively.
 
-use super::{BLOCK, Disk, SLAB};
+use super::sysfs::DeviceStack;
+use super::{BLOCK, DeviceLock, Disk, SLAB};
 use crate::units::show_path;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -33,6 +34,10 @@ pub enum OpenError {
     Unfit(String, &'static str),
     #[error("{0} is in use ({1}); unmount or detach it first")]
     InUse(String, String),
+    #[error(
+        "{0} is in use (it is mounted on {1}, or that mount has crashed); unmount it there, or if you are sure that it has ended, mount with -o take_over"
+    )]
+    Claimed(String, String),
     #[error("{0} and {1} are the same disk; name each disk once")]
     NamedTwice(String, String),
 }
@@ -41,7 +46,10 @@ pub struct FileDisk {
     file: File,
     name: String,
     size: u64,
-    image: bool,
+    path: PathBuf,
+    /// There is none for a disk that is only looked at.
+    lock: Option<DeviceLock>,
+    stack: DeviceStack,
 }
 
 impl FileDisk {
@@ -66,11 +74,13 @@ impl FileDisk {
             .or_else(|_| open(0))
             .and_then(|mut file| Ok((file.seek(SeekFrom::End(0))?, file)));
         let (size, file) = opened.map_err(|error| OpenError::Io(name.clone(), error))?;
-        Ok(Self { file, name, size: size / BLOCK * BLOCK, image: false })
+        let size = size / BLOCK * BLOCK;
+        Ok(Self { file, name, size, path: path.into(), lock: None, stack: DeviceStack::default() })
     }
 
     fn open_now(path: &Path, access: Access) -> Result<Self, OpenError> {
-        let name = show_path(&std::path::absolute(path).unwrap_or(path.into()));
+        let path = &std::path::absolute(path).unwrap_or(path.into());
+        let name = show_path(path);
         let failed = |error| OpenError::Io(name.clone(), error);
         let in_use = |by: &str| OpenError::InUse(name.clone(), by.into());
         let metadata = path.metadata().map_err(failed)?;
@@ -105,7 +115,17 @@ impl FileDisk {
             _ => {}
         }
         let size = file.seek(SeekFrom::End(0)).map_err(failed)? / BLOCK * BLOCK;
-        Ok(Self { file, name, size, image })
+        let opened = file.metadata().map_err(failed)?;
+        let (lock, stack) = if image {
+            (DeviceLock::Image { filesystem: opened.dev(), inode: opened.ino() }, DeviceStack::default())
+        } else {
+            (DeviceLock::Block { device: opened.rdev() }, DeviceStack::of(opened.rdev()))
+        };
+        Ok(Self { file, name, size, path: path.clone(), lock: Some(lock), stack })
+    }
+
+    fn is_image(&self) -> bool {
+        matches!(self.lock, Some(DeviceLock::Image { .. }))
     }
 
     /// Refuses two paths that lead to one disk. Paths that do not exist yet are compared by their folder.
@@ -165,6 +185,27 @@ impl Disk for FileDisk {
         self.size
     }
 
+    fn path(&self) -> Option<&Path> {
+        Some(&self.path)
+    }
+
+    fn lock(&self) -> Option<DeviceLock> {
+        self.lock
+    }
+
+    fn check_presence(&self) -> io::Result<()> {
+        // The kernel sets the size of a removed disk to zero, and answers a write past the end with ENOSPC.
+        match (&self.file).seek(SeekFrom::End(0))? {
+            0 if !self.is_image() => Err(io::Error::other("the device has been removed")),
+            size if size < self.size => Err(io::Error::other("it is shorter than it was")),
+            _ => self.stack.check_presence(),
+        }
+    }
+
+    fn is_deleted(&self) -> bool {
+        self.is_image() && self.file.metadata().is_ok_and(|found| found.nlink() == 0)
+    }
+
     fn read(&self, mut position: u64, into: &mut [&mut [u8]]) -> io::Result<()> {
         let is_long = into.iter().map(|buffer| buffer.len()).sum::<usize>() > 2 * SLAB;
         let step = if is_long { READ_STEP } else { usize::MAX };
@@ -197,7 +238,7 @@ impl Disk for FileDisk {
     }
 
     fn provision(&self, position: u64, len: u64) -> io::Result<()> {
-        if !self.image {
+        if !self.is_image() {
             return Ok(());
         }
         match fallocate(&self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, position as i64, len as i64) {

@@ -8,9 +8,10 @@ mod measure;
 pub mod model;
 mod nbd;
 mod nodes;
+pub mod sysfs;
 
-pub use blank::contents;
-pub use buffer::{Buffer, Pool, SLAB};
+pub use blank::{contents, foreign_signature};
+pub use buffer::{Buffer, Pool, SLAB, SharedSlice};
 pub use file::{Access, FileDisk, OpenError};
 pub use measure::{DiskModel, measure};
 
@@ -19,6 +20,7 @@ pub use nodes::{Nodes, Striping};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 /// The unit of all positions, lengths and buffer addresses: the largest logical sector in common use.
@@ -43,11 +45,43 @@ pub trait Disk: Send + Sync {
 
     fn size(&self) -> u64;
 
+    /// The path or address that opens it again, from any working folder.
+    fn path(&self) -> Option<&Path> {
+        None
+    }
+
+    /// What this process has locked in order to open it. A network disk cannot be locked.
+    fn lock(&self) -> Option<DeviceLock> {
+        None
+    }
+
+    /// Fails if the device is known to have gone. It moves no data, so a sleeping disk sleeps on.
+    fn check_presence(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Stands for opening it again, for a disk that has no path.
+    fn reopen(&self) {}
+
+    /// Whether it is an image file that has lost its last name, and so ends with this process.
+    fn is_deleted(&self) -> bool {
+        false
+    }
+
+    /// A command that takes longer fails with [`io::ErrorKind::TimedOut`]. The kernel has its own limits
+    /// for local disks, which ignore this.
+    fn set_time_limit(&self, _limit: Duration) {}
+
     /// Fills `into` from consecutive blocks.
     fn read(&self, position: u64, into: &mut [&mut [u8]]) -> io::Result<()>;
 
     /// Writes consecutive blocks. A power cut may lose or tear them until the next flush.
     fn write(&self, position: u64, from: &[&[u8]]) -> io::Result<()>;
+
+    /// As [`Self::write`], from buffers that the disk may hold on to until the next flush.
+    fn write_shared(&self, position: u64, from: &[SharedSlice]) -> io::Result<()> {
+        self.write(position, &Vec::from_iter(from.iter().map(SharedSlice::bytes)))
+    }
 
     fn flush(&self) -> io::Result<()>;
 
@@ -55,6 +89,31 @@ pub trait Disk: Send + Sync {
     fn provision(&self, _position: u64, _len: u64) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// The file or block device that a process holds exclusively, as this boot of the kernel numbers it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DeviceLock {
+    Image { filesystem: u64, inode: u64 },
+    Block { device: u64 },
+}
+
+/// A path or address that means the same from any working folder. Symbolic links stay as they are.
+pub fn absolute(path: &Path) -> io::Result<PathBuf> {
+    match path.to_str().filter(|_| is_remote(path)) {
+        Some(address) => Ok(nbd::absolute(address)?.into()),
+        None => std::path::absolute(path),
+    }
+}
+
+/// Whether two paths or addresses lead to one disk.
+pub fn is_same(one: &Path, other: &Path) -> bool {
+    FileDisk::require_distinct(&[one.into(), other.into()]).is_err()
+}
+
+/// Opens a disk for a look at its labels, without locking it.
+pub fn peek(path: &Path) -> Result<Arc<dyn Disk>, OpenError> {
+    if is_remote(path) { open(path, Access::Read) } else { Ok(Arc::new(FileDisk::peek(path)?)) }
 }
 
 /// Whether `path` is the address of a network disk.
@@ -77,7 +136,8 @@ pub fn open_all(paths: &[PathBuf], access: Access) -> Vec<Result<Arc<dyn Disk>, 
     })
 }
 
-/// Whether an error means that the filesystem under an image is full, rather than that the disk is bad.
+/// Whether an error says that the filesystem under an image, or the pool under a thin volume, is full.
+/// A block device that was pulled gives the same number, so see whether the disk is still there.
 pub fn is_host_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

@@ -1,6 +1,6 @@
 //! Disks in memory that fail on request: they die, hang, rot, fill their host, and lose power together.
 
-use super::{BLOCK, Disk};
+use super::{BLOCK, DeviceLock, Disk};
 use parking_lot::{Condvar, Mutex};
 use std::collections::HashMap;
 use std::io;
@@ -30,9 +30,15 @@ impl Power {
 #[derive(Default)]
 pub struct Faults {
     pub dead: bool,
+    /// It is gone as a SCSI disk goes: reads end short, writes get `ENOSPC`, and its cache is lost.
+    pub pulled: bool,
     pub hung: bool,
+    /// It begins to hang when this position is read.
+    pub hang_at: Option<u64>,
     /// All reads fail, for now.
     pub link_down: bool,
+    /// The link goes down when this position is read.
+    pub link_down_at: Option<u64>,
     /// Writes to blocks that were never written or provisioned fail, as in a sparse image on a full host.
     pub host_full: bool,
     /// Writes are acknowledged and dropped.
@@ -49,6 +55,8 @@ struct State {
     unflushed: Vec<Vec<(u64, Block)>>,
     provisioned: Vec<Range<u64>>,
     faults: Faults,
+    /// It was pulled, and has not been opened again since.
+    is_detached: bool,
     read: u64,
     written: u64,
 }
@@ -73,8 +81,31 @@ impl ModelDisk {
     }
 
     pub fn set(&self, change: impl FnOnce(&mut Faults)) {
-        change(&mut self.state.lock().faults);
+        let state = &mut *self.state.lock();
+        change(&mut state.faults);
+        if state.faults.pulled {
+            state.current = state.durable.clone();
+            state.unflushed.clear();
+            state.is_detached = true;
+        }
         self.woken.notify_all();
+    }
+
+    /// Exchanges the media of two drives. What either had not flushed is lost.
+    pub fn swap_with(&self, other: &Self) {
+        let mut ours = self.state.lock();
+        let mut theirs = other.state.lock();
+        std::mem::swap(&mut ours.durable, &mut theirs.durable);
+        for state in [&mut *ours, &mut *theirs] {
+            state.current = state.durable.clone();
+            state.unflushed.clear();
+            state.is_detached = true;
+        }
+    }
+
+    /// Whether the two hold the same bytes.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.state.lock().current == other.state.lock().current
     }
 
     /// Bytes read and written so far.
@@ -111,6 +142,14 @@ impl ModelDisk {
         self.holding(self.state.lock().durable.clone(), power)
     }
 
+    /// Copies of these disks as they all are at one moment, with none of their unflushed writes.
+    pub fn all_flushed(disks: &[Arc<Self>], power: &Arc<Power>) -> Vec<Arc<Self>> {
+        let states = Vec::from_iter(disks.iter().map(|disk| disk.state.lock()));
+        let blocks = Vec::from_iter(states.iter().map(|state| state.durable.clone()));
+        drop(states);
+        disks.iter().zip(blocks).map(|(disk, blocks)| disk.holding(blocks, power)).collect()
+    }
+
     fn holding(&self, blocks: HashMap<u64, Block>, power: &Arc<Power>) -> Arc<Self> {
         let revived = Self::new(&self.name, self.size, power);
         *revived.state.lock() = State { durable: blocks.clone(), current: blocks, ..State::default() };
@@ -122,9 +161,20 @@ impl ModelDisk {
             range.start.is_multiple_of(BLOCK) && range.end.is_multiple_of(BLOCK) && range.end <= self.size
         );
         let mut state = self.state.lock();
+        if !draws_power && state.faults.hang_at.take_if(|at| range.contains(at)).is_some() {
+            state.faults.hung = true;
+        }
         self.woken.wait_while(&mut state, |state| state.faults.hung);
         let powered = self.power.0.fetch_sub(draws_power.into(), SeqCst) > 0;
-        if powered && !state.faults.dead { Ok(state) } else { Err(io::Error::from_raw_os_error(libc::EIO)) }
+        if !powered || state.faults.dead {
+            Err(io::Error::from_raw_os_error(libc::EIO))
+        } else if state.is_detached && draws_power {
+            Err(io::Error::from_raw_os_error(libc::ENOSPC))
+        } else if state.is_detached {
+            Err(io::ErrorKind::UnexpectedEof.into())
+        } else {
+            Ok(state)
+        }
     }
 }
 
@@ -141,9 +191,29 @@ impl Disk for ModelDisk {
         self.size
     }
 
+    fn lock(&self) -> Option<DeviceLock> {
+        Some(DeviceLock::Image { filesystem: 0, inode: crc_fast::crc32_iscsi(self.name.as_bytes()).into() })
+    }
+
+    fn reopen(&self) {
+        let mut state = self.state.lock();
+        state.is_detached = state.faults.pulled;
+    }
+
+    fn check_presence(&self) -> io::Result<()> {
+        if self.state.lock().is_detached {
+            Err(io::Error::other("the device has been removed"))
+        } else {
+            Ok(())
+        }
+    }
+
     fn read(&self, position: u64, into: &mut [&mut [u8]]) -> io::Result<()> {
         let range = position..position + into.iter().map(|buffer| buffer.len() as u64).sum::<u64>();
         let mut state = self.enter(&range, false)?;
+        if state.faults.link_down_at.take_if(|at| range.contains(at)).is_some() {
+            state.faults.link_down = true;
+        }
         if state.faults.link_down || touches(&range, &state.faults.unreadable) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }

@@ -76,10 +76,11 @@ fn route(
         .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
         .unwrap_or(0..0);
     let share = |role| intersect(&hull, &(0..run.element_len(role)));
-    let is_barred = |role| failed.union(outlook.untrusted).contains(element(role).disk());
+    let is_barred = |role| failed.union(outlook.down).contains(element(role).disk());
     let reluctance = |role| match () {
         _ if share(role).is_empty() => Some(0),
         _ if is_barred(role) => None,
+        _ if outlook.untrusted.contains(element(role).disk()) => Some(4),
         _ if outlook.slow.contains(element(role).disk()) => Some(3),
         _ if wanted.iter().any(|part| part.role == role) => Some(1),
         _ => Some(2),

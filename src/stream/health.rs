@@ -1,52 +1,52 @@
-//! Which disks can be relied on, and the watchdog that decides it.
+//! Which disks can be relied on, and what follows for reads and writes when that changes.
 //!
-//! A disk that lags or errs is first only *slow*: it is read around, and tried again now and then.
-//! One that fails a write, hangs for long or keeps erring has *failed*, for good. If redundancy cannot
-//! cover that, the volume is *broken* instead: it takes no more changes, and records nothing of it,
-//! so that a pulled cable costs a remount and not the volume.
+//! | A disk that | is | and then |
+//! |---|---|---|
+//! | lags, or cannot read several sectors | *slow* | It is read around, and tried again now and then |
+//! | is gone, or is another disk | *away* | It is read around, and its writes wait |
+//! | keeps work waiting, with redundancy to spare | *failed* | It takes no writes until it is back and catches up |
+//!
+//! With more disks away than redundancy covers there is an *outage*: work waits, and goes on when they are
+//! back. A volume is *broken* for good only when it gives up waiting, or another mount has taken its disks.
 
-use super::worker::{Effect, Pending, Work};
+use super::worker::{Pending, Work};
 use super::{ClipTrack, Engine};
-use crate::disk::{Buffer, DiskId, DiskSet, Nodes};
-use crate::schedule::{Owner, Scheduler, Seconds};
-use crate::units::MIB;
+use crate::disk::{DiskId, DiskSet, Nodes};
+use crate::layout::{ElementId, Run};
+use crate::schedule::{Scheduler, Seconds};
 use parking_lot::{Mutex, RwLock};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Instant;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-/// A job is overdue at this many times its modelled time, plus the host's worst jitter.
-const OVERDUE: (f64, Seconds) = (3.0, 0.25);
-/// Longer than a disk takes to spin up or to retry a sector.
-const HUNG: Seconds = 30.0;
-/// With nothing to fall back on, the kernel's own retries get their time first.
-const HUNG_WITHOUT_COVER: Seconds = 180.0;
 /// Reads in a row that must fail before the disk, not the sector, takes the blame.
 const ERRORS_TO_AVOID: u32 = 3;
-/// Trials in a row that decide a slow disk's case, either way.
-const TRIALS: i32 = 3;
-/// New rows keep off a disk that has been slow for this long; a shorter spell is not worth a narrow stripe.
-const SLOW_FOR_WRITES: Seconds = 2.0;
+/// Past this many, an element with a bad sector is read once more before it is repaired.
+const MOST_UNREADABLE: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outlook {
-    /// Never read: failed, or not rebuilt yet.
+    /// They may lack rows, since they have failed or are not rebuilt yet. A seal tells, so those that are not
+    /// also down are read when nothing else is left.
     pub untrusted: DiskSet,
-    /// Read only as a last resort.
+    /// They take no commands.
+    pub down: DiskSet,
+    /// Read only if the others are not enough.
     pub slow: DiskSet,
 }
 
 #[derive(Default)]
-struct Flags(AtomicU64);
+pub(super) struct Flags(AtomicU64);
 
 impl Flags {
-    fn get(&self) -> DiskSet {
+    pub fn get(&self) -> DiskSet {
         DiskSet(self.0.load(SeqCst).into())
     }
 
-    fn set(&self, disk: DiskId, on: bool) {
+    pub fn set(&self, disk: DiskId, on: bool) {
         let bit = 1 << disk.0;
         if on {
             self.0.fetch_or(bit, SeqCst)
@@ -57,14 +57,28 @@ impl Flags {
 }
 
 #[derive(Default)]
-struct Chart {
-    errors: u64,
+pub(super) struct Chart {
     errors_in_a_row: u32,
-    slow_since: Seconds,
+    pub slow_since: Seconds,
     /// Good trials in a row if positive, failed ones if negative.
-    streak: i32,
-    trial: Option<Pending<Seconds>>,
-    next_trial: Seconds,
+    pub streak: i32,
+    pub trial: Option<Pending<Seconds>>,
+    pub next_trial: Seconds,
+    /// For a disk that is written around: when the command that it hangs in began.
+    pub silent_since: Option<Seconds>,
+}
+
+/// More disks are away, or hang, than redundancy covers.
+#[derive(Default)]
+pub(super) struct Outage {
+    /// When disks were last seen to be so.
+    pub last_seen: Option<Seconds>,
+    /// When the disks went that are away now, if they are too many.
+    pub began: Option<Seconds>,
+    /// What `status` says, once it has lasted.
+    pub cause: Option<String>,
+    /// The volume gives up after this long. With none, it waits for as long as it is mounted.
+    pub limit: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -74,12 +88,18 @@ pub struct Health {
     failed: Flags,
     untrusted: Flags,
     slow: Flags,
-    shunned: Flags,
-    /// Nobody waits for these: they have failed, or they hang.
+    pub(super) shunned: Flags,
+    /// Nobody waits for these.
     down: Flags,
+    pub(super) away: Flags,
     broken: OnceLock<String>,
+    pub(super) outage: Mutex<Outage>,
+    /// The outage has lasted so long that programs get errors until it ends.
+    pub(super) is_waited_out: AtomicBool,
+    /// Elements in which a read has met a bad sector, and that are not repaired yet.
+    unreadable: Mutex<BTreeSet<ElementId>>,
     /// Also held while the sets change, so that they never exceed the tolerance.
-    charts: Mutex<BTreeMap<DiskId, Chart>>,
+    pub(super) charts: Mutex<BTreeMap<DiskId, Chart>>,
 }
 
 impl Health {
@@ -97,7 +117,7 @@ impl Health {
     }
 
     pub fn outlook(&self) -> Outlook {
-        Outlook { untrusted: self.untrusted.get(), slow: self.slow.get() }
+        Outlook { untrusted: self.untrusted.get(), down: self.down.get(), slow: self.slow.get() }
     }
 
     pub fn failed(&self) -> DiskSet {
@@ -123,8 +143,57 @@ impl Health {
         }
     }
 
-    pub fn io_errors(&self, disk: DiskId) -> u64 {
-        self.charts.lock().get(&disk).map_or(0, |chart| chart.errors)
+    /// Why the volume waits for its disks, if it does.
+    pub fn outage(&self) -> Option<String> {
+        self.outage.lock().cause.clone()
+    }
+
+    pub fn is_waited_out(&self) -> bool {
+        self.is_waited_out.load(SeqCst)
+    }
+
+    /// With a limit, an outage that lasts longer breaks the volume, which ends every wait for the disks.
+    pub fn set_outage_limit(&self, limit: Option<Duration>) {
+        self.outage.lock().limit = limit;
+    }
+
+    /// Whether a reader of these file offsets should stop waiting for disks that are away.
+    pub(super) fn is_out_of_reach(&self, wanted: &[(Arc<Run>, Range<u64>)]) -> bool {
+        if !self.is_waited_out() {
+            return false;
+        }
+        let out = self.away.get().union(self.down());
+        wanted.iter().any(|(run, range)| {
+            run.parts(range.clone()).any(|part| {
+                let is_there = |role| (!out.contains(run.locate(part.row, role).disk)).then_some(0);
+                is_there(part.role).is_none() && run.shape.code.sources(part.role, is_there).is_none()
+            })
+        })
+    }
+
+    /// Whether the disk has failed only by keeping writes waiting, and may still answer.
+    pub fn is_written_around(&self, disk: DiskId) -> bool {
+        self.charts.lock().get(&disk).is_some_and(|chart| chart.silent_since.is_some())
+    }
+
+    pub(super) fn note_unreadable(&self, element: ElementId) {
+        let mut unreadable = self.unreadable.lock();
+        if unreadable.len() == MOST_UNREADABLE {
+            unreadable.pop_first();
+        }
+        unreadable.insert(element);
+    }
+
+    /// Whether a read of this element has just failed. Another would take as long, and fail too.
+    pub fn take_unreadable(&self, element: ElementId) -> bool {
+        self.unreadable.lock().remove(&element)
+    }
+
+    /// Nothing is waited for any more, and what fails from now on says nothing of its disk.
+    pub(super) fn stop(&self) {
+        for disk in self.charts.lock().keys() {
+            self.down.set(*disk, true);
+        }
     }
 
     /// A disk takes this place with a clean record.
@@ -132,7 +201,7 @@ impl Health {
         let mut charts = self.charts.lock();
         charts.insert(disk, Chart::default());
         self.untrusted.set(disk, !trusted);
-        [&self.failed, &self.slow, &self.shunned, &self.down]
+        [&self.failed, &self.slow, &self.shunned, &self.down, &self.away]
             .into_iter()
             .for_each(|flags| flags.set(disk, false));
     }
@@ -155,36 +224,49 @@ impl Engine {
         }
     }
 
+    /// Goes on without the disk. If redundancy does not cover that, a volume that is written is broken.
     pub fn fail(&self, disk: DiskId, cause: &str) {
+        if self.take_out(disk, cause) {
+            log::error!(
+                "{disk} has failed ({cause}); redundancy stands in for it until it is back, or until `reelfs disk replace`"
+            );
+        }
+    }
+
+    /// Returns whether the disk was in use, and redundancy now stands in for it.
+    pub(super) fn take_out(&self, disk: DiskId, cause: &str) -> bool {
         let health = &self.health;
-        let mut charts = health.charts.lock();
-        charts.entry(disk).or_default().errors += 1;
-        if health.failed().contains(disk) {
-        } else if !health.covers(health.untrusted.get().with(disk)) {
+        let _charts = health.charts.lock();
+        if health.down().contains(disk) {
+            return false;
+        }
+        let is_covered = health.covers(health.untrusted.get().with(disk));
+        if is_covered || self.array.is_read_only() {
+            health.failed.set(disk, true);
+            health.untrusted.set(disk, true);
+        } else {
             health.set_broken(format!(
                 "{disk} has failed ({cause}), and no redundancy is left; mend the disk and mount again"
             ));
-        } else {
-            log::error!(
-                "{disk} has failed ({cause}); redundancy stands in for it until `reelfs disk replace`"
-            );
-            [&health.failed, &health.untrusted, &health.down]
-                .into_iter()
-                .for_each(|flags| flags.set(disk, true));
-            health.slow.set(disk, false);
-            // What covered for a slow disk is needed for this one now.
-            let mut out = health.untrusted.get();
-            for slow in health.slow.get().iter() {
-                if health.covers(out.with(slow)) { out = out.with(slow) } else { self.stop_avoiding(slow) }
-            }
-            self.route_around(disk);
         }
+        health.down.set(disk, true);
+        health.away.set(disk, false);
+        health.slow.set(disk, false);
+        if let Some(member) = self.array.member(disk) {
+            member.abandon(cause);
+        }
+        // What covered for a slow disk is needed for this one now.
+        let mut out = health.untrusted.get();
+        for slow in health.slow.get().iter() {
+            if health.covers(out.with(slow)) { out = out.with(slow) } else { self.stop_avoiding(slow) }
+        }
+        self.route_around(disk);
+        is_covered
     }
 
     pub(super) fn note_read(&self, disk: DiskId, error: Option<&io::Error>) {
         let mut charts = self.health.charts.lock();
         let chart = charts.entry(disk).or_default();
-        chart.errors += u64::from(error.is_some());
         chart.errors_in_a_row = if error.is_some() { chart.errors_in_a_row + 1 } else { 0 };
         if let Some(error) = error.filter(|_| chart.errors_in_a_row >= ERRORS_TO_AVOID) {
             self.avoid(disk, chart, &format!("its reads fail: {error}"));
@@ -192,9 +274,9 @@ impl Engine {
     }
 
     /// Starts to read around `disk`, if there is redundancy to spare.
-    fn avoid(&self, disk: DiskId, chart: &mut Chart, cause: &str) -> bool {
+    pub(super) fn avoid(&self, disk: DiskId, chart: &mut Chart, cause: &str) -> bool {
         let out = self.health.untrusted.get().union(self.health.slow.get());
-        let possible = !out.contains(disk) && self.health.covers(out.with(disk));
+        let possible = !out.union(self.health.down()).contains(disk) && self.health.covers(out.with(disk));
         if possible {
             log::warn!("{disk} is read around, because {cause}");
             (chart.slow_since, chart.streak, chart.next_trial) = (self.now(), 0, 0.0);
@@ -204,7 +286,7 @@ impl Engine {
         possible
     }
 
-    fn stop_avoiding(&self, disk: DiskId) {
+    pub(super) fn stop_avoiding(&self, disk: DiskId) {
         self.health.slow.set(disk, false);
         self.health.shunned.set(disk, false);
         self.schedule(|scheduler, _| scheduler.set_bypassed(disk, false));
@@ -228,111 +310,5 @@ impl Engine {
             Work::Task(_) if is_down => Vec::new(),
             Work::Task(_) => vec![fetch],
         });
-    }
-
-    /// One look at every disk.
-    pub(super) fn watch(&self) {
-        let (health, now) = (&self.health, self.now());
-        let disks: Vec<DiskId> =
-            health.charts.lock().keys().copied().filter(|disk| !health.down().contains(*disk)).collect();
-        let running: Vec<_> = self.schedule(|scheduler, now| {
-            disks.iter().filter_map(|disk| Some((*disk, scheduler.running(*disk, now)?))).collect()
-        });
-        let overdue: Vec<_> = running
-            .iter()
-            .filter(|(_, (taken, expected))| *taken > OVERDUE.0 * expected + OVERDUE.1)
-            .collect();
-        for &&(disk, (taken, _)) in &overdue {
-            let covered = health.covers(health.untrusted.get().with(disk));
-            // When many lag at once, the host is to blame, or they are all spinning up.
-            let singled_out = health.covers(overdue.iter().map(|(disk, _)| *disk).collect());
-            if taken > if covered && singled_out { HUNG } else { HUNG_WITHOUT_COVER } {
-                self.fail(disk, &format!("it has not answered for {taken:.0} s"));
-                health.down.set(disk, true);
-                self.route_around(disk);
-            } else if singled_out && (taken > SLOW_FOR_WRITES || self.is_holding_up_reads(disk)) {
-                self.avoid(
-                    disk,
-                    health.charts.lock().entry(disk).or_default(),
-                    &format!("one transfer has taken {taken:.1} s"),
-                );
-            }
-        }
-        for disk in health.slow.get().iter() {
-            if self.try_again(disk, !running.is_empty(), now) <= -TRIALS {
-                self.fail(disk, "it cannot be read");
-            }
-        }
-        self.shed_load();
-    }
-
-    fn is_holding_up_reads(&self, disk: DiskId) -> bool {
-        self.slots[disk.index()].reading.lock().is_some()
-            || self.schedule(|scheduler, _| scheduler.has_bookings_on(disk))
-    }
-
-    /// Times a read on a slow disk now and then, and returns its streak.
-    fn try_again(&self, disk: DiskId, busy: bool, now: Seconds) -> i32 {
-        /// A trial may take this much longer than the model says.
-        const LENIENCE: f64 = 1.3;
-        let mut charts = self.health.charts.lock();
-        let chart = charts.entry(disk).or_default();
-        let (model, element, size) = self.trial_terms(disk);
-        if now - chart.slow_since > SLOW_FOR_WRITES {
-            self.health.shunned.set(disk, true);
-        }
-        match chart.trial.as_ref().map(|trial| self.poll(trial)) {
-            Some(None) => {}
-            Some(Some(outcome)) => {
-                chart.streak = match outcome {
-                    Ok(taken) if taken <= LENIENCE * (model.cost(element) + model.sweep()) + 0.01 => {
-                        chart.streak.max(0) + 1
-                    }
-                    Ok(_) => 0,
-                    Err(_) => chart.streak.min(0) - 1,
-                };
-                (chart.trial, chart.next_trial) = (None, if chart.streak == 0 { now + 5.0 } else { now });
-                if chart.streak >= TRIALS && self.health.slow.get().contains(disk) {
-                    log::warn!("{disk} has recovered, and is read again");
-                    self.stop_avoiding(disk);
-                }
-            }
-            // On an idle volume only the first trials are made, so that the disks can sleep.
-            None if now >= chart.next_trial && (busy || chart.streak != 0 || chart.next_trial == 0.0) => {
-                let position = fastrand::u64(..(size - element) / MIB) * MIB;
-                chart.trial = Some(self.submit(
-                    Owner::Background,
-                    (disk, position..position + element),
-                    Effect::Reads,
-                    move |disk| {
-                        let (mut buffer, began) = (Buffer::zeroed(element as usize), Instant::now());
-                        disk.read(position, &mut [&mut buffer]).map(|()| began.elapsed().as_secs_f64())
-                    },
-                ));
-            }
-            None => {}
-        }
-        chart.streak
-    }
-
-    /// When a disk can no longer carry its bookings, reads around it, or else demotes the newest streams.
-    fn shed_load(&self) {
-        while let Some(disk) = self.schedule(|scheduler, _| scheduler.overloaded()) {
-            if self.avoid(
-                disk,
-                self.health.charts.lock().entry(disk).or_default(),
-                "it has slowed below what is booked on it",
-            ) {
-                continue;
-            }
-            let Some(stream) = self.schedule(|scheduler, _| scheduler.demote_newest(disk)) else { break };
-            log::warn!(
-                "stream {} is demoted to slack: {disk} has slowed below what is booked on it",
-                stream.0
-            );
-        }
-        while let Some(stream) = self.schedule(|scheduler, _| scheduler.promote_oldest()) {
-            log::warn!("stream {} has its reservation back", stream.0);
-        }
     }
 }

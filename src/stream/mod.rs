@@ -16,6 +16,7 @@ mod seats;
 mod track;
 mod transfer;
 mod wait;
+mod watchdog;
 mod worker;
 
 pub use admission::Denied;
@@ -27,9 +28,10 @@ pub use recorder::Recorder;
 pub use seats::{Manners, WhenFull};
 pub use track::{Stripe, carrying_capacity, unit_end, visits, wanted_at};
 pub use transfer::{Element, derive};
-pub use wait::{Caller, Halt, POLL, Viewer};
+pub use wait::{Caller, Halt, IO_LIMIT, POLL, Viewer};
 pub use worker::{Effect, Pending, task};
 
+use crate::array::Array;
 use crate::catalog::Ino;
 use crate::disk::{Disk, DiskId, DiskModel, DiskSet, MAX_DISKS, Pool};
 use crate::layout::Run;
@@ -63,6 +65,7 @@ pub struct Settings {
 
 pub struct Engine {
     settings: Settings,
+    array: Arc<Array>,
     scheduler: Mutex<Scheduler<ClipTrack>>,
     slots: Vec<Slot>,
     seats: Mutex<Seats>,
@@ -77,7 +80,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn new(settings: Settings) -> Arc<Self> {
+    pub fn new(settings: Settings, array: Arc<Array>) -> Arc<Self> {
         const MOST_SUSPECTS: usize = 1024;
         // Our rounds begin when those of the wall clock do, so that phases keep their times.
         let (since_1970, round) =
@@ -95,6 +98,7 @@ impl Engine {
             pool: Pool::new(),
             slack_memory: Tally::default(),
             settings,
+            array,
         })
     }
 
@@ -106,7 +110,7 @@ impl Engine {
         self.settings.manners.when_full == WhenFull::Wait
     }
 
-    /// Puts a disk in a place. One that is not `trusted` takes writes but serves no reads.
+    /// Puts a disk in a place. One that is not `trusted` takes writes, and is read only as a last resort.
     pub fn attach(self: &Arc<Self>, id: DiskId, disk: Arc<dyn Disk>, model: DiskModel, trusted: bool) {
         let slot = &self.slots[id.index()];
         self.health.admit(id, trusted);
@@ -152,6 +156,8 @@ impl Engine {
     /// Ends all streams and lets go of all disks.
     pub fn stop(&self) {
         self.close_all_seats();
+        self.health.stop();
+        self.array.close();
         let attached =
             (0..MAX_DISKS).map(DiskId::at).filter(|id| self.slots[id.index()].thread.lock().is_some());
         Vec::from_iter(attached).into_iter().for_each(|id| self.detach(id, true));
@@ -162,7 +168,7 @@ impl Engine {
         /// Buffers that lay unused for this long go back to the system.
         const TRIM_EVERY: Seconds = 5.0;
         self.schedule(Scheduler::handle_clock);
-        self.watch();
+        let is_waiting = self.watch();
         let now = self.now();
         let (reviewed, trimmed) = &mut *self.reviewed.lock();
         if now - *reviewed >= self.settings.policy.round.clamp(0.25, 0.5) {
@@ -174,7 +180,7 @@ impl Engine {
             *trimmed = now;
             self.pool.trim();
         }
-        !self.seats.lock().is_empty() || self.slack_memory.total() > 0
+        is_waiting || !self.seats.lock().is_empty() || self.slack_memory.total() > 0
     }
 
     /// `None` only wakes the receiver.

@@ -281,6 +281,9 @@ impl Reading<'_> {
     pub fn wait_for(&mut self, missing: &[(Arc<Run>, Range<u64>)]) -> Result<bool, Halt> {
         self.caller.go_on()?;
         let engine = &self.reader.engine;
+        if engine.health.is_out_of_reach(missing) {
+            return Err(Halt::TimedOut);
+        }
         if let Some((seat, window)) =
             self.seat.as_ref().filter(|_| self.errand.is_none()).and_then(|seat| Some((seat, seat.window()?)))
         {

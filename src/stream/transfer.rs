@@ -1,6 +1,6 @@
 //! Moves an element between memory and a disk, with its seals, in one visit.
 
-use crate::disk::{BLOCK, Buffer, Disk, Pool};
+use crate::disk::{BLOCK, Buffer, Disk, Pool, SharedSlice};
 use crate::layout::{CELL, Run, cells, seal, span, stored_len};
 use std::io;
 use std::ops::Range;
@@ -15,8 +15,30 @@ pub struct Element {
 }
 
 impl Element {
+    /// The element of a row that lies on this disk.
+    pub fn on(disk: crate::disk::DiskId, run: &Arc<Run>, row: u64) -> Option<Self> {
+        let role = (0..run.members.len()).find(|role| run.locate(row, *role).disk == disk)?;
+        Some(Self { run: run.clone(), row, role })
+    }
+
+    /// Whether the last seal of this element is where it belongs on `disk`. Its data is not read.
+    pub fn is_sealed_on(&self, disk: &dyn Disk) -> io::Result<bool> {
+        let cell = (self.len() - 1) / CELL;
+        let position = self.seal_position(cell);
+        if position >= disk.size() {
+            return Ok(false);
+        }
+        let mut block = Buffer::zeroed(BLOCK as usize);
+        disk.read(position, &mut [&mut block])?;
+        Ok(seal::verify(&block, self.id(), cell, 0, &[]))
+    }
+
     pub fn disk(&self) -> crate::disk::DiskId {
         self.run.locate(self.row, self.role).disk
+    }
+
+    pub fn id(&self) -> crate::layout::ElementId {
+        self.run.element_id(self.row, self.role)
     }
 
     pub fn len(&self) -> u64 {
@@ -68,15 +90,22 @@ impl Element {
     pub fn write(&self, disk: &dyn Disk, first_cell: u64, buffers: &[Arc<Buffer>]) -> io::Result<()> {
         let id = self.run.element_id(self.row, self.role);
         let mut seals = Buffer::zeroed(buffers.len() * BLOCK as usize);
-        let mut slices = Vec::new();
+        let mut contents = Vec::new();
         for ((cell, buffer), block) in
             cells(&(first_cell * CELL..self.len())).zip(buffers).zip(seals.chunks_mut(BLOCK as usize))
         {
-            let data = &buffer[..span(&cell) as usize];
-            seal::write(block, id, cell.start / CELL, data);
-            slices.extend([data, block]);
+            let content = SharedSlice { buffer: buffer.clone(), range: 0..span(&cell) as usize };
+            seal::write(block, id, cell.start / CELL, content.bytes());
+            contents.push(content);
         }
-        disk.write(self.position_of(first_cell * CELL), &slices)
+        let seals = Arc::new(seals);
+        let mut slices = Vec::new();
+        for (index, content) in contents.into_iter().enumerate() {
+            let start = index * BLOCK as usize;
+            slices.push(content);
+            slices.push(SharedSlice { buffer: seals.clone(), range: start..start + BLOCK as usize });
+        }
+        disk.write_shared(self.position_of(first_cell * CELL), &slices)
     }
 }
 

@@ -3,6 +3,7 @@
 
 use super::fetch::{Fault, Read};
 use super::{Engine, POLL, Suspect};
+use crate::array::is_abandoned;
 use crate::disk::{Disk, DiskId, is_host_full};
 use crate::schedule::{Fetch, Owner, Step};
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded};
@@ -10,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -40,6 +41,7 @@ pub struct Task {
 /// The outcome of a task that was queued.
 pub struct Pending<R> {
     pub disk: DiskId,
+    effect: Effect,
     outcome: Receiver<io::Result<R>>,
 }
 
@@ -62,7 +64,7 @@ pub fn task<R: Send + 'static>(
     let work = Work::Task(Task { effect, action });
     (
         Fetch { disk, position: reach.start, bytes: reach.end - reach.start, needed_at: 0, work },
-        Pending { disk, outcome },
+        Pending { disk, effect, outcome },
     )
 }
 
@@ -79,6 +81,8 @@ pub struct Slot {
     pub thread: Mutex<Option<JoinHandle<()>>>,
     /// The read that is running, so that it can be routed elsewhere if it hangs.
     pub reading: Mutex<Option<Arc<Read>>>,
+    /// Somebody has been waiting for a write since the running job began.
+    pub is_write_awaited: AtomicBool,
     pub read: AtomicU64,
     pub written: AtomicU64,
 }
@@ -103,17 +107,28 @@ impl Engine {
     pub fn poll<R>(&self, pending: &Pending<R>) -> Option<io::Result<R>> {
         match pending.outcome.try_recv() {
             Ok(result) => Some(result),
-            Err(TryRecvError::Empty) if !self.health.down().contains(pending.disk) => None,
+            Err(TryRecvError::Empty) if !self.health.down().contains(pending.disk) => {
+                self.note_awaited(pending);
+                None
+            }
             Err(_) => Some(Err(given_up())),
         }
     }
 
-    /// Waits for a task. The watchdog bounds the wait, by giving up on a disk that hangs.
+    fn note_awaited<R>(&self, pending: &Pending<R>) {
+        if pending.effect != Effect::Reads {
+            self.slots[pending.disk.index()].is_write_awaited.store(true, Relaxed);
+        }
+    }
+
+    /// Waits for a task. The watchdog ends the wait for a disk that hangs, unless the volume cannot do without it.
     pub fn wait<R>(&self, pending: Pending<R>) -> io::Result<R> {
         loop {
             match pending.outcome.recv_timeout(POLL) {
                 Ok(result) => return result,
-                Err(RecvTimeoutError::Timeout) if !self.health.down().contains(pending.disk) => {}
+                Err(RecvTimeoutError::Timeout) if !self.health.down().contains(pending.disk) => {
+                    self.note_awaited(&pending)
+                }
                 Err(_) => return Err(given_up()),
             }
         }
@@ -143,6 +158,7 @@ impl Engine {
                 *slot.reading.lock() = Some(read.clone());
             }
             drop(scheduler);
+            slot.is_write_awaited.store(false, Relaxed);
 
             let (mut timed, mut substitutes, mut delivery) = (false, None, None);
             let read = match fetch.work {
@@ -153,8 +169,10 @@ impl Engine {
                             timed = moved > 0;
                             self.note_read(id, None);
                         }
-                        Err(fault) if is_current() => substitutes = Some(self.recover(id, &read, fault)),
-                        Err(_) => {}
+                        Err(fault) => {
+                            self.report_fault(id, &read, fault, is_current());
+                            substitutes = Some(read.substitutes(true, self.health.outlook()));
+                        }
                     }
                     Some(read)
                 }
@@ -184,18 +202,25 @@ impl Engine {
             scheduler = self.scheduler.lock();
             if is_current() {
                 slot.reading.lock().take();
-                substitutes.into_iter().for_each(|substitutes| scheduler.supersede(id, substitutes));
+                substitutes.take().into_iter().for_each(|substitutes| scheduler.supersede(id, substitutes));
                 scheduler.handle_done(id, timed, self.now());
                 self.wake(self.stirred(&mut scheduler));
             }
             // Only now is the reader woken, so that it finds the scheduler up to date.
-            drop(read);
+            drop((read, substitutes));
         }
     }
 
-    fn recover(&self, disk: DiskId, read: &Read, fault: Fault) -> Vec<Fetch<Work>> {
+    /// Has the row repaired. `is_current` is false if another thread serves the disk's place by now.
+    fn report_fault(&self, disk: DiskId, read: &Read, fault: Fault, is_current: bool) {
         if let Fault::Io(error) = &fault {
-            self.note_read(disk, Some(error));
+            if is_abandoned(error) {
+                return;
+            }
+            self.health.note_unreadable(read.element.id());
+            if is_current {
+                self.note_read(disk, Some(error));
+            }
         }
         // If the healer is this far behind, the next read or scrub finds the row again.
         let _ = self.suspects.0.try_send(Some(Suspect {
@@ -203,6 +228,5 @@ impl Engine {
             run: read.element.run.clone(),
             row: read.element.row,
         }));
-        read.substitutes(true, self.health.outlook())
     }
 }

@@ -1,31 +1,59 @@
 //! Verifies an unmounted volume: superblocks, every copy of the log, and every row against its seals.
 
 use super::heal::Treatment;
+use super::opening::Prepared;
 use super::{Error, MountOptions, OpenMode, Opened, Volume};
+use crate::array::DiskOptions;
 use crate::catalog::log::Reader;
+use crate::catalog::superblock::{Head, Overwritten, Superblock};
 use crate::catalog::{Assembly, Ino, Salvage, load};
-use crate::disk::{Access, DiskId};
+use crate::disk::{Access, Buffer, DiskId};
 use crate::layout::span;
 use crate::report::{Checked, DamagedFile};
 use crate::stream::Caller;
-use anyhow::Result;
+use crate::units::MIB;
+use anyhow::{Context, Result, anyhow};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::PathBuf;
 
+/// How far `check` may go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repair {
+    /// Write nothing.
+    No,
+    /// Rewrite what can be rebuilt.
+    Yes,
+    /// Also take back disks that were given another format's label, or whose last mount may not have ended.
+    Forced,
+}
+
 /// Checks the volume on `paths`, and with `repair` rewrites what can be rebuilt. `progress` hears the
 /// bytes done and the bytes in all.
 pub fn check(paths: &[PathBuf], repair: bool, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
-    check_disks(
-        Opened::from_paths(&super::find_disks(paths)?, if repair { Access::Write } else { Access::Read })?,
-        repair,
-        progress,
-    )
+    check_with(paths, if repair { Repair::Yes } else { Repair::No }, progress)
 }
 
-pub fn check_disks(disks: Opened, repair: bool, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
-    let assembly = disks.assemble()?;
+/// As [`check`], with the choice of forcing a repair.
+pub fn check_with(
+    paths: &[PathBuf],
+    repair: Repair,
+    progress: &(dyn Fn(u64, u64) + Sync),
+) -> Result<Checked> {
+    let access = if repair == Repair::No { Access::Read } else { Access::Write };
+    check_disks(Opened::from_paths(&super::find_disks(paths)?, access)?, repair, progress)
+}
+
+pub fn check_disks(disks: Opened, repair: Repair, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Checked> {
+    let is_forced = repair == Repair::Forced;
+    let repair = repair != Repair::No;
+    let mut options =
+        MountOptions { read_only: !repair, disks: DiskOptions::offline(), ..MountOptions::default() };
+    options.disks.take_over = is_forced;
+    let origin = disks.await_free(&options)?;
+    let assembly = disks.assemble(if is_forced { Overwritten::TakeBack } else { Overwritten::LeaveAlone })?;
     let mut loaded = load(&assembly, Salvage::Yes)?;
     let mut report = Checked { problems: assembly.complaints(), ..Checked::default() };
     let rebuilding = assembly.untrusted().iter().filter(|disk| !assembly.absent.contains_key(disk));
@@ -43,6 +71,10 @@ pub fn check_disks(disks: Opened, repair: bool, progress: &(dyn Fn(u64, u64) + S
         report.problems.push("nothing was repaired, because a disk is absent".into());
     }
     let repair = repair && absent_is_known;
+    if repair && is_forced {
+        clear_foreign_labels(&assembly)?;
+    }
+    report.lost_metadata = !loaded.losses.is_empty();
     let mut mendable = std::mem::take(&mut loaded.losses);
     mendable.extend(
         assembly.scarred.iter().map(|disk| format!("one of the two superblocks of {disk} is damaged")),
@@ -54,12 +86,31 @@ pub fn check_disks(disks: Opened, repair: bool, progress: &(dyn Fn(u64, u64) + S
     loaded.needs_checkpoint |= !mendable.is_empty();
     if repair { &mut report.repairs } else { &mut report.problems }.extend(mendable);
 
-    let volume =
-        Volume::start(assembly, loaded, &MountOptions { read_only: !repair, ..MountOptions::default() })?;
+    options.read_only = !repair;
+    let was_absent = assembly.absent.keys().copied().collect();
+    let volume = Volume::start(Prepared { assembly, loaded, origin }, &options)?;
     let outcome = volume.check_rows(repair, &mut report, progress);
+    for disk in volume.engine.health.failed().minus(was_absent).iter() {
+        report.problems.push(format!("{disk} has failed during the check"));
+    }
     let closed = volume.close();
     outcome.and(closed)?;
     Ok(report)
+}
+
+/// Gives each disk whose start holds something else its first mebibyte again, with the superblock from its end.
+fn clear_foreign_labels(assembly: &Assembly) -> Result<()> {
+    for (device, _) in assembly.present.values() {
+        let found = Superblock::read(&**device).map_err(|error| anyhow!("{} {error}", device.name()))?;
+        if found.head != Head::Ours {
+            let mut head = Buffer::zeroed(MIB as usize);
+            let superblock = found.superblock.encode();
+            head[..superblock.len()].copy_from_slice(&superblock);
+            let written = device.write(0, &[&head]).and_then(|()| device.flush());
+            written.with_context(|| format!("cannot write to {}", device.name()))?;
+        }
+    }
+    Ok(())
 }
 
 /// The disks whose copy lacks a frame. After a crash, the last frame may be on some copies only.
@@ -108,6 +159,7 @@ impl Volume {
             let map = map.read();
             (report.files, report.bytes) = (report.files + 1, report.bytes + map.stored());
             let lost = map.lost(&(0..u64::MAX)) + if inode.archived().is_none() { map.absent() } else { 0 };
+            report.cold_files += u64::from(inode.archived().is_some() && map.absent() > 0);
             absent.extend((lost > 0).then_some((ino, lost)));
         }
         let (shared, total) = (Mutex::new(&mut tally), report.bytes);

@@ -2,17 +2,17 @@
 
 use super::log_space::{journal_room, log_capacity};
 use super::{Bell, Error, Result, Volume};
-use crate::catalog::superblock::{
-    COPY_LEN, Config, DiskState, LogCopy, LogPlace, Member, Superblock, copy_positions,
-};
+use crate::catalog::superblock::{LogCopy, LogPlace};
 use crate::catalog::{Assembly, Rows, log as frames};
-use crate::disk::{Buffer, DiskId, DiskSet, is_host_full};
-use crate::layout::{RunId, span, within};
+use crate::disk::{Buffer, DiskId, DiskSet, SharedSlice, is_host_full};
+use crate::layout::{Run, RunId, span, within};
 use crate::schedule::Owner;
 use crate::stream::{Caller, Effect, POLL, Pending};
 use crate::units::{KIB, MIB};
 use parking_lot::{Condvar, Mutex, RwLockWriteGuard};
+use rangemap::RangeSet;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -20,10 +20,13 @@ use std::time::Duration;
 /// With the time that writing takes, this keeps a closed file's stay in memory under five seconds.
 const COMMIT_EVERY: Duration = Duration::from_millis(1500);
 
+/// Some bytes of some disks.
+pub type Regions = BTreeMap<DiskId, RangeSet<u64>>;
+
 pub struct Journal {
     pub log: Mutex<Log>,
-    /// Disks that hold rows which the catalog refers to and no flush has covered.
-    unflushed: AtomicU64,
+    /// Rows that have entered the catalog, or were repaired, since the last commit began.
+    unflushed: Mutex<Regions>,
     /// Bytes of records that may pile up while the next checkpoint is still sure to fit.
     pub room: AtomicU64,
     pub reclaim: Mutex<Reclaim>,
@@ -37,6 +40,8 @@ pub struct Log {
     /// Records that were taken from the catalog and could not be written yet.
     unwritten: Vec<u8>,
     pub needs_checkpoint: bool,
+    /// The rows that this commit flushes. A disk that fails before it has, may have missed them.
+    pub exposed: Regions,
     /// The most inodes that there have been since the last checkpoint.
     most_inodes: u64,
     /// Where the next checkpoint goes. It is held in advance, so that a full volume can still delete.
@@ -62,19 +67,20 @@ struct Turns {
 }
 
 impl Journal {
-    pub fn new(assembly: &Assembly, len: u64, needs_checkpoint: bool) -> Self {
+    pub fn new(assembly: &Assembly, len: u64, needs_checkpoint: bool, exposed: Regions) -> Self {
         let lesser_copy = assembly.present.iter().map(|(disk, (_, copy))| (*disk, *copy)).collect();
         Self {
             log: Log {
                 len,
                 unwritten: Vec::new(),
                 needs_checkpoint,
+                exposed,
                 most_inodes: 0,
                 standby: Vec::new(),
                 lesser_copy,
             }
             .into(),
-            unflushed: 0.into(),
+            unflushed: Mutex::default(),
             room: 0.into(),
             reclaim: Mutex::default(),
             turns: Turns { begun: 0, ended: 0, outcome: Ok(()) }.into(),
@@ -83,17 +89,25 @@ impl Journal {
         }
     }
 
-    /// Call with the catalog locked, along with the record that refers to these disks.
-    pub fn note_unflushed(&self, disks: DiskSet) {
-        self.unflushed.fetch_or(disks.0 as u64, SeqCst);
+    /// These bytes are flushed, or recorded as missed, before the next frame is written.
+    pub fn note_unflushed(&self, disk: DiskId, bytes: Range<u64>) {
+        self.unflushed.lock().entry(disk).or_default().insert(bytes);
+    }
+
+    /// Call with the catalog locked, so that no row is in the catalog and not in `log.exposed`.
+    pub fn expose_unflushed(&self, log: &mut Log) {
+        for (disk, ranges) in std::mem::take(&mut *self.unflushed.lock()) {
+            log.exposed.entry(disk).or_default().extend(ranges);
+        }
     }
 }
 
 impl Volume {
     /// Call with the catalog locked, when this row enters it.
-    pub(super) fn note_row_written(&self, run: &crate::layout::Run, _row: u64) {
-        self.journal.note_unflushed(run.disks());
-        self.note_missed(run);
+    pub(super) fn note_row_written(&self, run: &Run, row: u64) {
+        for (disk, bytes) in run.footprint(row..row + 1) {
+            self.journal.note_unflushed(disk, bytes);
+        }
     }
 
     /// Returns once all changes made so far are durable.
@@ -126,40 +140,8 @@ impl Volume {
         }
     }
 
-    pub(super) fn begin_session(&self, assembly: &Assembly) -> Result<()> {
-        let log = &mut *self.journal.log.lock();
-        self.choose_standby(log);
-        self.publish(log, |config| {
-            config.log.clean = false;
-            for (disk, (device, _)) in &assembly.present {
-                config
-                    .member_mut(*disk)
-                    .into_iter()
-                    .for_each(|member| member.last_seen_as = Member::short_name(&**device));
-            }
-        })?;
-        self.commit_with(log)
-    }
-
-    pub(super) fn end_session(&self) -> Result<()> {
-        let log = &mut *self.journal.log.lock();
-        self.commit_with(log)?;
-        let known_len = log.len;
-        self.publish(log, |config| config.log = LogPlace { known_len, clean: true, ..config.log.clone() })?;
-        // The log is closed. Whatever the commit thread finds from now on must stay out of it.
-        self.stopped.store(true, SeqCst);
-        Ok(())
-    }
-
-    /// Commits, and then changes the superblocks.
-    pub(super) fn update_config(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
-        let log = &mut *self.journal.log.lock();
-        self.commit_with(log)?;
-        self.publish(log, change)
-    }
-
     pub(super) fn commit_with(&self, log: &mut Log) -> Result<()> {
-        self.require_unbroken()?;
+        self.require_intact()?;
         let place = self.config.read().log.clone();
         let (open, failed) = (self.space.lock().open(), self.engine.health.failed());
         let is_homeless = |copy: &LogCopy| !open.minus(failed).contains(copy.disk);
@@ -168,7 +150,7 @@ impl Volume {
 
         let mut catalog = self.catalog.write();
         let changes = catalog.take_changes();
-        let unflushed = DiskSet(self.journal.unflushed.swap(0, SeqCst).into());
+        self.journal.expose_unflushed(log);
         self.journal.reclaim.lock().committing.extend(changes.released);
         self.journal
             .room
@@ -186,8 +168,9 @@ impl Volume {
         let checkpoint = begins_anew.then(|| frames::checkpoint(id, &catalog));
         drop(catalog);
 
-        self.flush(unflushed)?;
+        self.flush(log.exposed.keys().copied().collect())?;
         self.record_failures(log)?;
+        log.exposed.clear();
         if let Some(checkpoint) = checkpoint {
             self.begin_log(log, id, &checkpoint)?;
         } else if !log.unwritten.is_empty() {
@@ -211,9 +194,9 @@ impl Volume {
     }
 
     /// Waits for writes. Those that fail on a disk that redundancy covers are no failure of the whole.
-    fn finish(&self, writes: Vec<Pending<()>>) -> Result<()> {
+    pub(super) fn finish(&self, writes: Vec<Pending<()>>) -> Result<()> {
         let errors: Vec<_> = writes.into_iter().filter_map(|write| self.engine.wait(write).err()).collect();
-        self.require_unbroken()?;
+        self.require_intact()?;
         if errors.iter().any(is_host_full) { Err(Error::NoSpace) } else { Ok(()) }
     }
 
@@ -237,10 +220,10 @@ impl Volume {
                     .map(|(position, part)| (copy.disk, position, part))
             });
             let writes = pieces.map(|(disk, position, part)| {
-                let buffer = buffer.clone();
+                let slice = SharedSlice { buffer: buffer.clone(), range: within(&part, start) };
                 let reach = (disk, position..position + span(&part));
                 self.engine.submit(Owner::Metadata, reach, Effect::Writes, move |disk| {
-                    disk.write(position, &[&buffer[within(&part, start)]])
+                    disk.write_shared(position, &[slice])
                 })
             });
             self.finish(writes.collect())?;
@@ -250,7 +233,7 @@ impl Volume {
         if disks.minus(self.engine.health.down()).is_empty() {
             self.engine.health.set_broken("every disk that holds the metadata has failed".into());
         }
-        self.require_unbroken()
+        self.require_intact()
     }
 
     /// Writes a checkpoint to the standby area, and makes that the log.
@@ -272,57 +255,5 @@ impl Volume {
         unused.into_iter().for_each(|mut copy| self.resize(&mut copy, 0));
         (log.len, log.needs_checkpoint, log.most_inodes) = (len, false, 0);
         Ok(())
-    }
-
-    fn record_failures(&self, log: &mut Log) -> Result<()> {
-        let recorded = self.config.read().disks(|member| member.state != DiskState::Failed);
-        if recorded.minus(self.engine.health.failed()) == recorded {
-            Ok(())
-        } else {
-            self.publish(log, |_| {})
-        }
-    }
-
-    /// Changes the superblocks of all working disks, and notes in them which disks have failed.
-    pub(super) fn publish(&self, log: &mut Log, change: impl FnOnce(&mut Config)) -> Result<()> {
-        let mut config = self.config.read().clone();
-        change(&mut config);
-        // Nothing is claimed of a disk that would turn out to be dead.
-        self.flush(config.disks(|_| true))?;
-        loop {
-            let failed = self.engine.health.failed();
-            for disk in failed.iter() {
-                config.member_mut(disk).into_iter().for_each(|member| member.state = DiskState::Failed);
-            }
-            config.epoch += 1;
-            for step in 0..2 {
-                let working = config.members().filter(|(disk, _)| !failed.contains(*disk));
-                let writes = working.map(|(disk, member)| {
-                    let position =
-                        copy_positions(member.size)[log.lesser_copy.get(&disk).unwrap_or(&0) ^ step];
-                    let buffer = Superblock { disk: member.uuid, config: config.clone() }.encode();
-                    let write = move |disk: &dyn crate::disk::Disk| {
-                        disk.write(position, &[&buffer]).and_then(|()| disk.flush())
-                    };
-                    self.engine.submit(
-                        Owner::Metadata,
-                        (disk, position..position + COPY_LEN),
-                        Effect::Writes,
-                        write,
-                    )
-                });
-                // The disks may now disagree about where the log is, so nothing more can be trusted to it.
-                self.finish(writes.collect()).inspect_err(|error| {
-                    self.engine.health.set_broken(format!("a superblock cannot be written: {error}"))
-                })?;
-                config.floor = config.epoch;
-            }
-            if self.engine.health.failed() == failed {
-                self.follow_nodes(&config);
-                *self.config.write() = config;
-                self.choose_open_disks();
-                return Ok(());
-            }
-        }
     }
 }

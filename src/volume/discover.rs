@@ -1,12 +1,14 @@
 //! Finds a volume's disks among this machine's block devices.
 
 use crate::catalog::superblock::Superblock;
-use crate::disk::FileDisk;
+use crate::disk::sysfs::block_devices;
+use crate::disk::{Disk, FileDisk};
 use crate::units::show_name;
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use std::collections::BTreeSet;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
+use uuid::Uuid;
 
 /// What a disk says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,19 +23,23 @@ pub struct Identity {
 /// Also works while the disk is in use.
 pub fn identify(path: &Path) -> Result<Identity> {
     let disk = FileDisk::peek(path)?;
-    let Superblock { disk: own, config } = Superblock::read(&disk)
-        .map_err(|error| anyhow::anyhow!("{} {error}", crate::disk::Disk::name(&disk)))?
-        .superblock;
+    let found = Superblock::read(&disk).map_err(|error| anyhow!("{} {error}", disk.name()))?;
+    if let Some(objection) = found.head.objection() {
+        bail!("{} {objection}", disk.name());
+    }
+    let Superblock { disk: own, config } = found.superblock;
     Ok(Identity { label: config.label, uuid: config.uuid.to_string(), disk_uuid: own.to_string() })
 }
 
-/// The devices that are disks of some volume. One that lies under another, such as one path of many, is left out.
+/// Whether the disk at `path` has this member's superblock.
+pub(super) fn says_it_is(path: &Path, member: Uuid) -> bool {
+    let found = crate::disk::peek(path).ok().and_then(|disk| Superblock::read(&*disk).ok());
+    found.is_some_and(|found| found.superblock.disk == member)
+}
+
+/// The devices that are disks of some volume.
 fn devices() -> Vec<(PathBuf, Identity)> {
-    let is_on_top = |entry: &std::fs::DirEntry| {
-        std::fs::read_dir(entry.path().join("holders")).map_or(true, |mut holders| holders.next().is_none())
-    };
-    let entries = std::fs::read_dir("/sys/class/block").into_iter().flatten().flatten().filter(is_on_top);
-    let paths = BTreeSet::from_iter(entries.map(|entry| Path::new("/dev").join(entry.file_name())));
+    let paths = Vec::from_iter(block_devices().into_iter().map(|device| device.path));
     // Side by side, since each may have to spin up.
     std::thread::scope(|scope| {
         let looks = Vec::from_iter(

@@ -3,7 +3,8 @@
 
 use super::format::{require_blank, require_size, write_superblocks};
 use super::{Result, Volume};
-use crate::catalog::superblock::{Config, DiskState, Member, Superblock};
+use crate::array::{Override, await_all_free};
+use crate::catalog::superblock::{Absence, Config, DiskState, Head, Kinship, Member, Superblock};
 use crate::disk::{Disk, DiskId, DiskModel, MAX_DISKS, measure};
 use crate::stream::Caller;
 use crate::units::{Rate, show_size};
@@ -21,9 +22,36 @@ pub struct NewDisk {
     pub force: bool,
 }
 
+/// Refuses a disk that holds anything but an earlier state of this volume. `returning` is the member that it
+/// is to replace.
+fn require_expendable(config: &Config, new: &NewDisk, returning: Option<uuid::Uuid>) -> anyhow::Result<()> {
+    let name = new.disk.name();
+    let own = Superblock::read(&*new.disk)
+        .ok()
+        .filter(|found| found.superblock.config.uuid == config.uuid && found.head == Head::Ours);
+    let member =
+        own.as_ref().and_then(|own| config.members().find(|(_, member)| member.uuid == own.superblock.disk));
+    if let Some((disk, _)) = member.filter(|(_, member)| Some(member.uuid) != returning) {
+        bail!("{name} is {disk} of this volume; use `reelfs disk replace` on {disk} to take it back");
+    }
+    match own {
+        _ if new.force => Ok(()),
+        // A superblock at the end alone may be left over under whatever the disk holds now.
+        Some(own) if own.first_is_whole => match config.kinship(&own.superblock) {
+            Kinship::Ancestor => Ok(()),
+            Kinship::Diverged | Kinship::Unknown => bail!(
+                "{name} has diverged from this volume, or may have, and can hold files that the volume lacks; copy them out with `reelfs extract`, and pass --force to destroy them"
+            ),
+        },
+        _ => require_blank(&*new.disk),
+    }
+}
+
 impl Volume {
     fn order(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
         self.require_writable()?;
+        // Unlike the update below, this does not wait for ever when the disks are away.
+        self.commit(&Caller::internal())?;
         self.update_config(|config| {
             change(config);
             self.chores.note_order();
@@ -37,25 +65,38 @@ impl Volume {
         if self.config.read().scrub_next_inode.is_some() == wanted {
             return Ok(());
         }
-        self.chores.damaged_files.lock().retain(|_| !wanted);
         self.chores.begin(crate::report::Task::Scrub, 0, 0);
         self.order(|config| config.scrub_next_inode = wanted.then_some(0))
+    }
+
+    /// Where the member's device is, or was last.
+    pub(super) fn disk_name(&self, disk: DiskId, member: &Member) -> String {
+        self.array.member(disk).map_or(member.last_seen_as.clone(), |device| device.condition().name)
     }
 
     /// The member that a user means by a number or a path.
     pub fn find_disk(&self, names: &[String]) -> anyhow::Result<DiskId> {
         let config = self.config.read();
         let is_meant = |disk: DiskId, member: &Member| {
-            names.iter().any(|name| *name == disk.0.to_string() || *name == member.last_seen_as)
+            let known_as = [disk.0.to_string(), self.disk_name(disk, member)];
+            names.iter().any(|name| known_as.contains(name))
         };
         let known = || {
             Vec::from_iter(
-                config.members().map(|(disk, member)| format!("{} ({})", disk.0, member.last_seen_as)),
+                config
+                    .members()
+                    .map(|(disk, member)| format!("{} ({})", disk.0, self.disk_name(disk, member))),
             )
             .join(", ")
         };
-        let found = config.members().find(|(disk, member)| is_meant(*disk, member)).map(|(disk, _)| disk);
-        found.ok_or_else(|| {
+        let meant = Vec::from_iter(config.members().filter(|(disk, member)| is_meant(*disk, member)));
+        // A disk that is gone may have left its name to another.
+        ensure!(
+            meant.len() < 2,
+            "several disks are known by that name; give the number of one of {}",
+            known()
+        );
+        meant.first().map(|(disk, _)| *disk).ok_or_else(|| {
             anyhow!(
                 "{} is no disk of this volume; name one of {}",
                 names.first().map_or("", String::as_str),
@@ -69,19 +110,9 @@ impl Volume {
         self.require_writable()?;
         let (config, name) = (self.config.read().clone(), new.disk.name());
         require_size(&*new.disk)?;
-        // A disk that this volume has given up on may come back without --force.
-        let own = Superblock::read(&*new.disk)
-            .ok()
-            .map(|found| found.superblock)
-            .filter(|found| found.config.uuid == config.uuid);
-        match own.map(|own| config.members().find(|(_, member)| member.uuid == own.disk)) {
-            Some(Some((disk, member))) if Some(member.uuid) != returning => {
-                bail!("{name} is {disk} of this volume; use `reelfs disk replace` on {disk} to take it back")
-            }
-            Some(_) => {}
-            None if new.force => {}
-            None => require_blank(&*new.disk)?,
-        }
+        require_expendable(&config, new, returning)?;
+        let breaks = if new.force { Override::Unverifiable } else { Override::None };
+        await_all_free(std::slice::from_ref(&new.disk), breaks)?;
         let measured = || {
             measure(std::slice::from_ref(&new.disk))
                 .remove(0)
@@ -104,7 +135,16 @@ impl Volume {
         model: DiskModel,
         also: impl FnOnce(&mut Config),
     ) -> anyhow::Result<DiskId> {
+        // The log's lock also keeps the old disk from being taken back meanwhile.
         let log = &mut *self.journal.log.lock();
+        if let Some(old) = place {
+            let health = &self.engine.health;
+            ensure!(
+                health.covers(health.outlook().untrusted.with(old)),
+                "another disk has failed, and there is no redundancy to rebuild {old} from; see `reelfs status`"
+            );
+            self.engine.fail(old, "it is being replaced");
+        }
         self.commit_with(log)?;
         let mut config = self.config.read().clone();
         let vacant = (0..MAX_DISKS).map(DiskId::at).find(|disk| config.member(*disk).is_none());
@@ -123,16 +163,22 @@ impl Volume {
             .for_each(|other| other.link = link);
         config.members.resize(config.members.len().max(id.index() + 1), None);
         config.members[id.index()] = Some(member.clone());
+        config.absences.remove(&id);
         config.rebalance_next_inode = Some(0);
         also(&mut config);
         // With the epoch unchanged and a lower floor, it counts for nothing until the others agree.
-        let provisional = Config { floor: 0, ..config.clone() };
+        let provisional = Config { floor: config.floor.saturating_sub(1), ..config.clone() };
         write_superblocks(&*new.disk, &member, &provisional)
             .with_context(|| format!("cannot write to {}", new.disk.name()))?;
+        let device = self.array.open(&member, Some(new.disk.clone()), &Absence::new(config.epoch, None));
+        self.array.claim(std::slice::from_ref(&device), false)?;
 
+        if old.is_some() {
+            self.engine.detach(id, true);
+        }
         let catalog = self.catalog.write();
-        self.note_device(id, &new.disk, old.is_none());
-        self.engine.attach(id, new.disk.clone(), model, old.is_none());
+        self.array.insert(id, device.clone());
+        self.engine.attach(id, device, model, old.is_none());
         self.writeback.disk_swaps.fetch_add(1, SeqCst);
         drop(catalog);
         log.lesser_copy.insert(id, 0);
@@ -186,18 +232,7 @@ impl Volume {
         );
         let model = self.vet(new, Some(member.uuid))?;
         self.node_for(&self.config.read().clone(), new, Some(&member))?;
-        self.engine.fail(old, "it is being replaced");
-        self.order(|_| {})?;
-        self.engine.detach(old, true);
         self.install(Some(old), new, model, |_| {})
-    }
-
-    /// Lets go of a failed disk's device, so that it can be opened again as its own replacement.
-    pub fn release_if_failed(&self, disk: DiskId) {
-        if self.engine.health.failed().contains(disk) {
-            self.remotes.lock().remove(&disk);
-            self.engine.detach(disk, true);
-        }
     }
 
     /// Starts to empty a disk, or if not `leaving`, lets it stay after all.
@@ -239,10 +274,15 @@ impl Volume {
         self.commit_with(log)?;
         let member = self.config.read().member(disk).filter(|member| member.leaving).cloned();
         let Some(member) = member.filter(|_| self.space.lock().used_on(disk) == 0) else { return Ok(()) };
-        self.publish(log, |config| config.members[disk.index()] = None)?;
-        self.space.lock().remove(disk);
-        self.remotes.lock().remove(&disk);
+        let config = self.write_config(log, |config| {
+            config.members[disk.index()] = None;
+            config.absences.remove(&disk);
+        })?;
         self.engine.detach(disk, false);
+        // The command that waits for this must not end before the disk is wiped and free for other uses.
+        self.array.remove(disk);
+        self.adopt_config(config);
+        self.space.lock().remove(disk);
         log::warn!("{disk} ({}) has left the volume", member.last_seen_as);
         Ok(())
     }

@@ -1,7 +1,9 @@
 //! Copies whatever is readable out of a volume, with no mount, and without writing to its disks.
 
+use super::rescue::{Rescued, rescue};
 use super::{MountOptions, OpenMode, Opened, Stat, Volume};
-use crate::catalog::{Ino, Kind, Salvage, load};
+use crate::array::DiskOptions;
+use crate::catalog::{Ino, Kind};
 use crate::disk::Access;
 use crate::layout::span;
 use crate::report::{DamagedFile, Extracted};
@@ -22,14 +24,32 @@ use std::sync::Arc;
 /// Copies the volume on `paths`, or the part at `only`, into the folder `to`, which must be empty or
 /// new. `progress` hears the bytes done and the bytes in all.
 pub fn extract(paths: &[PathBuf], only: &Path, to: &Path, progress: &dyn Fn(u64, u64)) -> Result<Extracted> {
-    let assembly = Opened::from_paths(&super::find_disks(paths)?, Access::Read)?.assemble()?;
-    let mut loaded = load(&assembly, Salvage::Yes)?;
-    let warnings = [assembly.complaints(), std::mem::take(&mut loaded.losses)].concat();
-    let volume =
-        Volume::start(assembly, loaded, &MountOptions { read_only: true, ..MountOptions::default() })?;
+    extract_with_catalog(paths, None, only, to, progress)
+}
+
+/// As [`extract`]. With a `catalog`, which `reelfs backup` has made, the metadata on the disks is not needed.
+pub fn extract_with_catalog(
+    paths: &[PathBuf],
+    catalog: Option<&Path>,
+    only: &Path,
+    to: &Path,
+    progress: &dyn Fn(u64, u64),
+) -> Result<Extracted> {
+    // Finding the metadata can take hours, so what would be refused afterwards is refused first.
+    ensure!(
+        !fs::read_dir(to).is_ok_and(|mut entries| entries.next().is_some()),
+        "{} is not empty; name a new folder, so that nothing is overwritten",
+        show_path(to)
+    );
+    let options = MountOptions { read_only: true, disks: DiskOptions::offline(), ..MountOptions::default() };
+    let disks = Opened::from_paths(&super::find_disks(paths)?, Access::Read)?;
+    let Rescued { mut prepared, mut warnings } = rescue(disks, catalog, &options, progress)?;
+    let lost_metadata = !prepared.loaded.losses.is_empty();
+    warnings.append(&mut prepared.loaded.losses);
+    let volume = Volume::start(prepared, &options)?;
     let mut copier = Copier {
         volume: &volume,
-        report: Extracted { warnings, ..Extracted::default() },
+        report: Extracted { warnings, lost_metadata, ..Extracted::default() },
         first_names: HashMap::new(),
         total: 0,
         progress,
@@ -58,11 +78,6 @@ impl Copier<'_> {
         });
         let top = top.with_context(|| format!("{} is not in the volume", show_path(only)))?;
         fs::create_dir_all(to).with_context(|| format!("cannot create {}", show_path(to)))?;
-        ensure!(
-            fs::read_dir(to)?.next().is_none(),
-            "{} is not empty; name a new folder, so that nothing is overwritten",
-            show_path(to)
-        );
 
         // Each folder comes before what is in it.
         let mut entries =
@@ -98,7 +113,7 @@ impl Copier<'_> {
         {
             if let Err(error) = self.restore_attributes(stat, path) {
                 self.report
-                    .warnings
+                    .skipped
                     .push(format!("{}: its attributes were not all kept: {error}", show_path(path)));
             }
         }
@@ -183,14 +198,14 @@ impl super::Handle {
     /// none, are added to `lost`.
     fn reachable(&self, lost: &mut u64) -> rangemap::RangeSet<u64> {
         let (map, whole) = (self.file.source.map.read(), 0..self.len());
-        let untrusted = self.volume.engine.health.outlook().untrusted;
+        let down = self.volume.engine.health.down();
         let mut ranges = rangemap::RangeSet::new();
         for (at, segment) in map.segments(&whole) {
             *lost += map.lost(&segment) + map.absences(&segment).map(|part| span(&part)).sum::<u64>();
             for (run, part) in
                 map.runs(&segment).flat_map(|(range, run)| run.parts(range).map(move |part| (run, part)))
             {
-                let present = |role| (!untrusted.contains(run.locate(part.row, role).disk)).then_some(0);
+                let present = |role| (!down.contains(run.locate(part.row, role).disk)).then_some(0);
                 let first = at + (run.offset_of(part.row, part.role) + part.bytes.start - segment.start);
                 if present(part.role).is_some() || run.shape.code.sources(part.role, present).is_some() {
                     ranges.insert(first..first + span(&part.bytes));

@@ -3,9 +3,10 @@
 use super::log_space::write_first_log;
 use super::nodes::number_nodes;
 use super::options::MemoryPlan;
+use crate::array::{Override, await_all_free};
 use crate::catalog::Space;
 use crate::catalog::superblock::{
-    COPY_LEN, Config, DiskState, LONGEST_LABEL, LogPlace, Member, SMALLEST_DISK, Superblock, copy_positions,
+    COPY_LEN, Config, DiskState, LONGEST_LABEL, Member, SMALLEST_DISK, Superblock, copy_positions,
 };
 use crate::disk::{
     Access, Buffer, Disk, DiskId, DiskModel, FileDisk, MAX_DISKS, Nodes, Striping, contents, is_remote,
@@ -242,6 +243,7 @@ pub fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<
         "the label {label:?} will not do; use 1 to {LONGEST_LABEL} bytes of letters, digits, spaces and . _ - +"
     );
     disks.iter().try_for_each(|disk| require_size(&**disk))?;
+    await_all_free(disks, Override::Unverifiable)?;
     disks.iter().filter(|_| !options.force).try_for_each(|disk| require_blank(&**disk))?;
     let smallest = disks.iter().map(|disk| disk.size()).min().unwrap_or(0);
     let choose = |models: &[DiskModel], nodes: &Nodes| {
@@ -278,20 +280,9 @@ pub fn format_disks(disks: &[Arc<dyn Disk>], options: &FormatOptions) -> Result<
     };
     let members = disks.iter().zip(&models).zip(&numbers).map(member).collect();
     let mut config = Config {
-        uuid: uuid::Uuid::new_v4(),
-        label,
-        epoch: 1,
-        floor: 1,
-        redundancy,
         layout: options.layout,
         striping: options.striping,
-        outlasts_a_node: false,
-        element: MIB,
-        round: Duration::ZERO,
-        members,
-        log: LogPlace::default(),
-        scrub_next_inode: None,
-        rebalance_next_inode: None,
+        ..Config::new(label, redundancy, members)
     };
     let caveat = settle_nodes(&mut config);
     let (models, nodes) =

@@ -10,6 +10,7 @@ mod check;
 mod chores;
 mod cold;
 mod commit;
+mod damage;
 mod dirty;
 mod discover;
 mod disks;
@@ -21,17 +22,22 @@ mod heal;
 mod log_space;
 mod namespace;
 mod nodes;
+mod opening;
 mod options;
 mod periodic;
 mod phantom;
 mod planning;
 mod probe;
+mod problems;
 mod published;
 mod read;
 mod rebalance;
+mod rejoin;
 mod relayout;
+mod rescue;
 mod scanners;
 mod status;
+mod superblocks;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -41,39 +47,42 @@ mod writeback;
 mod xattr;
 
 pub use attributes::Change;
-pub use check::check;
+pub use check::{Repair, check, check_with};
 pub use cold::{Job, Standing};
 pub use discover::{Identity, find_disks, identify};
 pub use disks::NewDisk;
 pub use error::{Error, Result};
-pub use extract::extract;
+pub use extract::{extract, extract_with_catalog};
 pub use file::{Handle, OpenMode};
 pub use format::{FormatOptions, Geometry, create_image, format};
 pub use namespace::Stat;
+pub use opening::Opened;
 pub use options::MountOptions;
 pub use phantom::enter_phantoms;
 pub use probe::panic_is_contained;
+pub use rescue::read_backup_header;
 pub use write::Allocation;
 pub use xattr::XattrMode;
 #[cfg(any(test, fuzzing))]
 pub use {check::check_disks, format::format_disks};
 
+use crate::array::Array;
 use crate::catalog::superblock::{Config, DiskState};
-use crate::catalog::{Assembly, Catalog, Ino, Loaded, Salvage, Space, assemble, load};
-use crate::disk::{Access, Disk, DiskId, DiskSet, FileDisk, MAX_DISKS, OpenError};
+use crate::catalog::{Catalog, Ino, Space};
+use crate::disk::DiskSet;
 use crate::layout::{Layout, Redundancy, Shape};
 use crate::schedule::Policy;
 use crate::stream::{Caller, Engine, POLL, Settings, Tally, spawn};
-use anyhow::{bail, ensure};
+use anyhow::bail;
 use chores::Chores;
 use cold::Cold;
 use commit::Journal;
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use file::OpenFile;
+use opening::Prepared;
 use options::MemoryPlan;
 use parking_lot::{Mutex, RwLock};
-use std::collections::{BTreeMap, HashMap};
-use std::path::PathBuf;
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
@@ -82,6 +91,7 @@ use writeback::Writeback;
 
 pub struct Volume {
     engine: Arc<Engine>,
+    array: Arc<Array>,
     catalog: RwLock<Catalog>,
     space: Mutex<Space>,
     /// As last written to the disks.
@@ -98,7 +108,6 @@ pub struct Volume {
     writeback: Writeback,
     chores: Chores,
     cold: Cold,
-    remotes: Mutex<BTreeMap<DiskId, nodes::Remote>>,
     /// Hears of files whose attributes have changed with no request from the kernel.
     watcher: OnceLock<Watcher>,
     memory: MemoryPlan,
@@ -135,84 +144,23 @@ impl Bell {
     }
 }
 
-/// Disks that could be opened, and why the others could not.
-pub struct Opened {
-    disks: Vec<Arc<dyn Disk>>,
-    unopened: Vec<String>,
-}
-
-impl From<Vec<Arc<dyn Disk>>> for Opened {
-    fn from(disks: Vec<Arc<dyn Disk>>) -> Self {
-        Self { disks, unopened: Vec::new() }
-    }
-}
-
-impl Opened {
-    /// A disk that is gone or dead may be done without. One that is in use means a second mount.
-    pub fn from_paths(paths: &[PathBuf], access: Access) -> anyhow::Result<Self> {
-        ensure!(
-            paths.len() <= 2 * MAX_DISKS,
-            "{} disks are named, and a volume has at most {MAX_DISKS}",
-            paths.len()
-        );
-        FileDisk::require_distinct(paths)?;
-        let mut opened = Self::from(Vec::new());
-        for outcome in crate::disk::open_all(paths, access) {
-            match outcome {
-                Ok(disk) => opened.disks.push(disk),
-                Err(OpenError::Io(name, error)) if error.kind() != std::io::ErrorKind::PermissionDenied => {
-                    opened.unopened.push(OpenError::Io(name, error).to_string());
-                }
-                Err(error) => return Err(error.into()),
-            }
-        }
-        Ok(opened)
-    }
-
-    fn assemble(self) -> anyhow::Result<Assembly> {
-        ensure!(!self.disks.is_empty(), "{}", self.unopened.join("\n"));
-        let mut assembly = assemble(self.disks)?;
-        assembly.strays.extend(self.unopened);
-        Ok(assembly)
-    }
-}
-
 impl Volume {
     /// Opens a volume for use, recovering from a crash if there was one.
     pub fn open(disks: Opened, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
-        let assembly = disks.assemble()?;
-        let (complaints, out) = (assembly.complaints(), assembly.config.nodes().weight(assembly.untrusted()));
-        let is_covered = out <= assembly.config.redundancy.tolerance();
-        let remedy = match () {
-            _ if assembly.absent.is_empty() => "name only the disks of the volume",
-            _ if is_covered => "attach it, or mount with -o degraded and run `reelfs disk replace`",
-            _ => {
-                "attach it; redundancy does not cover this, so -o degraded,ro or `reelfs extract` gets only what is on the other disks"
-            }
-        };
-        if !complaints.is_empty() && !(options.degraded && (is_covered || options.read_only)) {
-            bail!("{}\n{remedy}", complaints.join("\n"));
-        }
-        complaints.iter().for_each(|complaint| log::warn!("{complaint}"));
-        assembly
-            .former
-            .iter()
-            .for_each(|name| log::warn!("{name} is no longer part of the volume, and is left alone"));
-        assembly
-            .scarred
-            .iter()
-            .for_each(|disk| log::warn!("one of the two superblocks of {disk} is damaged"));
-        let loaded = load(&assembly, Salvage::No)?;
-        let volume = Self::start(assembly, loaded, options)?;
+        let volume = Self::start(disks.prepare_mount(options)?, options)?;
+        volume.find_lost_extents();
         volume.resume_reservations();
-        if !options.read_only {
+        if options.read_only {
+            volume.run("rejoin", Self::rejoin_remotes);
+        } else {
             volume.start_chores();
         }
         Ok(volume)
     }
 
     /// Brings up the engine and the threads that store, but none that work on their own.
-    fn start(assembly: Assembly, loaded: Loaded, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
+    fn start(prepared: Prepared, options: &MountOptions) -> anyhow::Result<Arc<Self>> {
+        let Prepared { assembly, loaded, origin } = prepared;
         let config = &assembly.config;
         let models: Vec<_> = config.members().map(|(_, member)| config.model(member)).collect();
         let width = config.nodes().weight(config.disks(|_| true));
@@ -221,27 +169,36 @@ impl Volume {
             options.memory,
             config.element * shape.map_or(1, |shape| shape.code.members() as u64),
         )?;
-        let engine = Engine::new(Settings {
-            policy: Policy {
-                startup: options.startup,
-                ..Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams)
+        let array = origin.claim(&assembly, options, &memory)?;
+        let engine = Engine::new(
+            Settings {
+                policy: Policy {
+                    startup: options.startup,
+                    ..Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams)
+                },
+                element: config.element,
+                tolerance: config.redundancy.tolerance(),
+                slack_memory: memory.slack,
+                manners: options.manners,
             },
-            element: config.element,
-            tolerance: config.redundancy.tolerance(),
-            slack_memory: memory.slack,
-            manners: options.manners,
-        });
+            array.clone(),
+        );
         for (id, member) in config.members() {
-            match assembly.disk(id) {
-                Some(disk) => {
-                    engine.attach(id, disk.clone(), member.model, member.state == DiskState::Active)
+            match (array.member(id), assembly.stale.get(&id)) {
+                (Some(disk), _) if assembly.present.contains_key(&id) => {
+                    engine.attach(id, disk, member.model, member.state == DiskState::Active)
                 }
-                None => engine.attach_missing(id, member.model, member.size),
+                (None, Some(stale)) => engine.attach(id, stale.clone(), member.model, false),
+                _ => engine.attach_missing(id, member.model, member.size),
             }
         }
+        // Until the volume is up, nobody is there to wait for.
+        engine.health.set_outage_limit(Some(options.disks.outage_wait.min(options.disks.write_timeout)));
+        let exposed = opening::recent_regions(&loaded, assembly.absent.keys().copied().collect());
         let volume = Arc::new(Self {
             engine,
-            journal: Journal::new(&assembly, loaded.log_len, loaded.needs_checkpoint),
+            array,
+            journal: Journal::new(&assembly, loaded.log_len, loaded.needs_checkpoint, exposed),
             reserved: loaded.catalog.reserved(),
             catalog: loaded.catalog.into(),
             space: loaded.space.into(),
@@ -254,7 +211,6 @@ impl Volume {
             chores: Chores::default(),
             cold: Cold::new(options.cold),
             watcher: OnceLock::new(),
-            remotes: Mutex::default(),
             memory,
             scanners: options.scanners.clone(),
             read_only: options.read_only,
@@ -264,9 +220,10 @@ impl Volume {
             threads: Mutex::default(),
         });
         volume.follow_nodes(config);
-        for (id, (device, _)) in &assembly.present {
-            volume.note_device(*id, device, !assembly.untrusted().contains(*id));
-        }
+        let bells = [volume.ticker.0.clone(), volume.chores.rejoiner.0.clone()];
+        volume.array.listen(move || bells.iter().for_each(|bell| _ = bell.try_send(())));
+        // From here on only the members hold the devices, so that one that is removed can be closed.
+        drop(assembly);
         volume.choose_open_disks();
         volume.resume_bookings();
         volume.run("watchdog", |volume| {
@@ -276,7 +233,8 @@ impl Volume {
             }
         });
         if !options.read_only {
-            if let Err(error) = volume.begin_session(&assembly) {
+            if let Err(error) = volume.begin_session() {
+                volume.array.release();
                 volume.stop();
                 bail!(
                     "cannot write to the disks: {}",
@@ -285,6 +243,9 @@ impl Volume {
             }
             volume.run("writeback", Self::write_back);
             volume.run("commit", Self::commit_now_and_then);
+        }
+        if options.disks.resumes {
+            volume.engine.health.set_outage_limit(None);
         }
         Ok(volume)
     }
@@ -297,11 +258,17 @@ impl Volume {
     /// Stores everything, marks the volume clean and lets go of the disks.
     pub fn close(self: &Arc<Self>) -> Result<()> {
         self.closing.store(true, SeqCst);
+        let limits = self.array.options();
+        self.engine.health.set_outage_limit(Some(limits.outage_wait.min(limits.write_timeout)));
         self.stop_libraries(Duration::from_secs(600));
         self.stop_chores();
         // What can be stored is, even if some file cannot be.
         let outcome =
             if self.read_only { Ok(()) } else { self.sync_all(&Caller::internal()).and(self.end_session()) };
+        // A log that could not be closed may still be written to, under the claims.
+        if self.stopped.load(SeqCst) {
+            self.array.release();
+        }
         self.stop();
         outcome
     }
@@ -318,7 +285,6 @@ impl Volume {
             thread.join().expect("a panic ends the process");
         }
         self.files.lock().clear();
-        self.remotes.lock().clear();
     }
 
     pub fn watch(&self, watcher: impl Fn(Ino, Option<&[u8]>) + Send + Sync + 'static) {
@@ -340,7 +306,13 @@ impl Volume {
         }
     }
 
+    /// Fails for as long as programs are not to wait for the disks.
     fn require_unbroken(&self) -> Result<()> {
+        if self.engine.health.is_waited_out() { Err(Error::Broken) } else { self.require_intact() }
+    }
+
+    /// Fails only when the volume will store nothing more. A commit that has begun outlasts any outage.
+    fn require_intact(&self) -> Result<()> {
         if self.engine.health.broken().is_some() || self.stopped.load(SeqCst) {
             Err(Error::Broken)
         } else {

@@ -21,8 +21,10 @@ impl Volume {
         let disks: Vec<_> = config.members().map(|(disk, member)| self.disk_status(disk, member)).collect();
         let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) =
             (self.capacity(), self.engine.reserved_memory());
-        let damaged = Vec::from_iter(self.chores.damaged_files.lock().iter().copied());
-        let problems = [self.write_problems(), self.cold_problems()].concat();
+        let damaged_files = self.damaged_files();
+        let tasks = self.tasks();
+        let problems = self.problems(&disks, &damaged_files, &tasks);
+        let failure = self.failure();
         let catalog = self.catalog.read();
         let periodic = self
             .engine
@@ -39,13 +41,17 @@ impl Volume {
             layout: config.layout,
             element_bytes: config.element,
             round_seconds: config.round.as_secs_f64(),
-            problems: problems.clone(),
-            health: match health.outlook().untrusted {
-                out if !health.covers(out) || health.broken().is_some() => Health::Failed,
-                out if out.is_empty() && problems.is_empty() => Health::Healthy,
-                _ => Health::Degraded,
+            health: if failure.is_some() || !health.covers(health.outlook().untrusted) {
+                Health::Failed
+            } else if !damaged_files.is_empty() {
+                Health::Damaged
+            } else if !problems.is_empty() {
+                Health::Degraded
+            } else {
+                Health::Healthy
             },
-            failure: health.broken().map(str::to_owned),
+            failure,
+            problems,
             capacity_bytes,
             available_bytes,
             load: self.load(),
@@ -76,12 +82,8 @@ impl Volume {
                 .map(|(ino, refusal)| crate::report::Refused { path: self.path(ino), ..refusal })
                 .collect(),
             stalls: census.stalls,
-            tasks: self.tasks(),
-            damaged_files: damaged
-                .into_iter()
-                .filter(|ino| self.stat(*ino).is_ok_and(|stat| stat.links > 0))
-                .map(|ino| self.path(ino))
-                .collect(),
+            tasks,
+            damaged_files,
             events: Vec::new(),
         }
     }
@@ -89,13 +91,17 @@ impl Volume {
     fn disk_status(&self, disk: DiskId, member: &Member) -> DiskStatus {
         let (health, (load, read_bytes, written_bytes)) = (&self.engine.health, self.engine.disk_load(disk));
         let (damaged, repaired) = self.chores.damaged_cells.lock().get(&disk).copied().unwrap_or_default();
+        let condition = self.array.condition(disk);
         let used_bytes = self.space.lock().used_on(disk);
         DiskStatus {
             number: disk.0,
-            path: member.last_seen_as.clone(),
+            path: self.disk_name(disk, member),
             node: member.node,
             state: match member.state {
-                _ if health.down().contains(disk) => DiskCondition::Failed,
+                _ if health.is_written_around(disk) => DiskCondition::Slow,
+                _ if health.down().contains(disk) || condition.away.is_some() => DiskCondition::Failed,
+                // A stale disk that a read-only mount uses as a last resort.
+                _ if self.array.member(disk).is_none() => DiskCondition::Failed,
                 DiskState::Rebuilding { .. } => DiskCondition::Rebuilding,
                 _ if health.outlook().slow.contains(disk) => DiskCondition::Slow,
                 _ if member.leaving => DiskCondition::Draining,
@@ -114,7 +120,7 @@ impl Volume {
             read_bytes,
             written_bytes,
             late_rounds: load.late_rounds,
-            io_errors: health.io_errors(disk),
+            io_errors: condition.errors,
             damaged_cells: member.damaged.saturating_add(damaged),
             repaired_cells: member.repaired.saturating_add(repaired),
         }

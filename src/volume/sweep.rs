@@ -7,11 +7,12 @@ use super::heal::{Findings, Treatment};
 use super::{Error, Result, Volume};
 use crate::catalog::superblock::{Config, DiskState};
 use crate::catalog::{ExtentMap, Ino};
-use crate::disk::DiskSet;
+use crate::disk::{DiskId, DiskSet};
 use crate::layout::{Layout, Run};
 use crate::report::Task;
 use crate::stream::Halt;
 use parking_lot::Mutex;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -42,17 +43,25 @@ fn rebuilding(config: &Config) -> DiskSet {
 }
 
 /// The rows of a file that a treatment concerns, each with the bytes that it counts for.
-fn rows_for(map: &ExtentMap, treatment: Treatment) -> impl Iterator<Item = (Arc<Run>, u64, u64)> + use<> {
-    let weight = move |run: &Run| match treatment {
-        Treatment::Rebuild(disks) => run.disks().common(disks).len() as u64 * run.element_len(0),
+fn rows_for<'a>(
+    map: &ExtentMap,
+    treatment: Treatment,
+    config: &'a Config,
+) -> impl Iterator<Item = (Arc<Run>, u64, u64)> + use<'a> {
+    let weight = move |run: &Run, rows: Range<u64>| match treatment {
+        Treatment::Rebuild(disks) => {
+            let lacks = |(disk, bytes): &(DiskId, Range<u64>)| {
+                disks.contains(*disk)
+                    && config.absences.get(disk).is_none_or(|absence| absence.has_missed(bytes))
+            };
+            run.footprint(rows).filter(lacks).count() as u64 * run.element_len(0)
+        }
         _ => run.shape.row,
     };
-    let runs = map
-        .rows()
-        .into_iter()
-        .map(move |(run, rows)| (weight(&run), run, rows))
-        .filter(|(weight, ..)| *weight > 0);
-    runs.flat_map(|(weight, run, rows)| rows.map(move |row| (run.clone(), row, weight)))
+    let runs = map.rows().into_iter().filter(move |(run, rows)| weight(run, rows.clone()) > 0);
+    let rows =
+        runs.flat_map(move |(run, rows)| rows.map(move |row| (run.clone(), row, weight(&run, row..row + 1))));
+    rows.filter(|(_, _, weight)| *weight > 0)
 }
 
 impl Volume {
@@ -68,43 +77,7 @@ impl Volume {
             })
         };
         match task {
-            Task::Rebuild => {
-                let disks = rebuilding(config);
-                let places = config.members().filter_map(|(_, member)| {
-                    if let DiskState::Rebuilding { next_inode } = member.state {
-                        Some(next_inode)
-                    } else {
-                        None
-                    }
-                });
-                let set = |state| {
-                    save(&|config| {
-                        disks.iter().for_each(|disk| {
-                            config
-                                .member_mut(disk)
-                                .filter(|member| member.state != DiskState::Failed)
-                                .into_iter()
-                                .for_each(|member| member.state = state);
-                        })
-                    })
-                };
-                let is_moot = || is_overtaken() || !disks.common(self.engine.health.failed()).is_empty();
-                self.treat_all(
-                    task,
-                    Treatment::Rebuild(disks),
-                    places.min().unwrap_or(0),
-                    &is_moot,
-                    &|next_inode| set(DiskState::Rebuilding { next_inode }),
-                )?;
-                set(DiskState::Active)?;
-                for disk in
-                    disks.minus(self.config.read().disks(|member| member.state != DiskState::Active)).iter()
-                {
-                    self.engine.trust(disk);
-                    self.note_rebuilt(disk);
-                    log::warn!("{disk} is rebuilt");
-                }
-            }
+            Task::Rebuild => self.rebuild(config, &is_overtaken, &save)?,
             Task::Scrub => {
                 let from = config.scrub_next_inode.unwrap_or(0);
                 self.treat_all(task, Treatment::Repair, from, &is_overtaken, &|next| {
@@ -143,6 +116,50 @@ impl Volume {
         Ok(())
     }
 
+    /// Gives the disks that are new or have come back the rows that they lack.
+    fn rebuild(
+        &self,
+        config: &Config,
+        is_overtaken: &(dyn Fn() -> bool + Sync),
+        save: &dyn Fn(&dyn Fn(&mut Config)) -> Result<()>,
+    ) -> Result<()> {
+        let disks = rebuilding(config);
+        let places = config.members().filter_map(|(_, member)| match member.state {
+            DiskState::Rebuilding { next_inode } => Some(next_inode),
+            _ => None,
+        });
+        let set = |state| {
+            save(&|config| {
+                for disk in disks.common(rebuilding(config)).iter() {
+                    config.member_mut(disk).into_iter().for_each(|member| member.state = state);
+                    if state == DiskState::Active {
+                        config.absences.remove(&disk);
+                    }
+                }
+            })
+        };
+        let is_moot = || is_overtaken() || !disks.common(self.engine.health.failed()).is_empty();
+        let from = places.min().unwrap_or(0);
+        self.treat_all(Task::Rebuild, Treatment::Rebuild(disks), from, &is_moot, &|next_inode| {
+            set(DiskState::Rebuilding { next_inode })
+        })?;
+        set(DiskState::Active)?;
+        // With the log locked, no disk fails and comes back between the look at its state and trusting it.
+        let log = self.journal.log.lock();
+        let rebuilt = disks.common(self.config.read().disks(|member| member.state == DiskState::Active));
+        rebuilt.iter().for_each(|disk| self.engine.trust(disk));
+        drop(log);
+        for disk in rebuilt.iter() {
+            let has_caught_up = config.absences.contains_key(&disk);
+            log::warn!("{disk} {}", if has_caught_up { "has caught up" } else { "is rebuilt" });
+            // While files are damaged, the disk that was replaced may hold their last good rows.
+            if self.catalog.read().damaged_files().next().is_none() {
+                self.array.remove_replaced(disk);
+            }
+        }
+        Ok(())
+    }
+
     fn treat_all(
         &self,
         task: Task,
@@ -151,7 +168,8 @@ impl Volume {
         stop: &(dyn Fn() -> bool + Sync),
         save: &dyn Fn(u64) -> Result<()>,
     ) -> Result<()> {
-        let weight = |map: &ExtentMap, _| rows_for(map, treatment).map(|(.., weight)| weight).sum();
+        let config = self.config.read().clone();
+        let weight = |map: &ExtentMap, _| rows_for(map, treatment, &config).map(|(.., weight)| weight).sum();
         self.begin_progress(task, from, &weight);
         self.walk_rows(treatment, from, stop, save, &|ino, weight, findings| {
             self.report(ino, &findings);
@@ -184,10 +202,11 @@ impl Volume {
         found: &(dyn Fn(Ino, u64, Findings) + Sync),
     ) -> Result<()> {
         let (end, mut saved) = (self.catalog.read().next_ino(), Instant::now());
+        let config = self.config.read().clone();
         loop {
             let mut batch = Vec::new();
             for (ino, _, map) in self.catalog.read().files(from).take_while(|(ino, ..)| *ino < end) {
-                batch.extend(rows_for(&map.read(), treatment).map(|row| (ino, row)));
+                batch.extend(rows_for(&map.read(), treatment, &config).map(|row| (ino, row)));
                 from = ino.0 + 1;
                 if batch.len() >= BATCH_ROWS {
                     break;

@@ -69,7 +69,7 @@ pub enum Command {
     /// Wait until probing, re-layout, rebuilding, scrubbing and archiving are done
     #[command(after_help = "Example:\n  reelfs settle /srv/films")]
     Settle { mount: PathBuf },
-    /// Read everything on slack, and repair what is damaged; exits with 1 if a file is beyond repair
+    /// Read everything on slack, and repair what is damaged; exits with 1 if anything is still wrong
     #[command(after_help = "Example:\n  reelfs scrub --no-wait /srv/films")]
     Scrub {
         mount: PathBuf,
@@ -90,20 +90,35 @@ pub enum Command {
         /// Rewrite what redundancy can rebuild
         #[arg(long)]
         repair: bool,
+        /// Also take back disks that another format was written to by mistake, or that a crashed machine holds
+        #[arg(long, requires = "repair")]
+        force: bool,
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
         #[command(flatten)]
         format: Format,
     },
+    /// Copy the metadata to a file, for `reelfs extract --catalog`; the files' content is not in it
+    #[command(after_help = "Example:\n  reelfs backup /srv/films /var/backups/films.catalog")]
+    Backup {
+        mount: PathBuf,
+        /// A new file outside the volume, or an earlier backup of it
+        file: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Copy whatever is readable out of an unmounted volume; exits with 1 if anything was not
     #[command(
-        override_usage = "reelfs extract [--path PATH] [--json] DISK... FOLDER",
+        override_usage = "reelfs extract [--path PATH] [--catalog FILE] [--json] DISK... FOLDER",
         after_help = "Example:\n  reelfs extract --path 1990s /dev/sd[bce] /mnt/rescue"
     )]
     Extract {
         /// Copy only this file or folder of the volume
         #[arg(long, default_value = "/")]
         path: PathBuf,
+        /// Take the metadata from this file, which `reelfs backup` has made
+        #[arg(long, value_name = "FILE")]
+        catalog: Option<PathBuf>,
         /// The disks that are left, then a new or empty folder
         #[arg(required = true, num_args = 2.., value_name = "PATHS")]
         paths: Vec<PathBuf>,
@@ -153,6 +168,10 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   bulk_users=A:B, bulk_programs=A:B   these never take a place, and are never refused
   disk=PATH        one more disk, for fstab; noscan takes a single block device alone
   degraded         mount although a disk is missing or stale
+  write_timeout=TIME   how long writes wait for a disk that hangs, if redundancy can stand in [30s]
+  disk_timeout=TIME    how long one command may take before its disk counts as failed [3m]
+  outage_wait=TIME     how long programs wait when too many disks are gone [3m]
+  take_over        mount although another machine, which must be off, has left its claim on the disks
   log=FILE         log here, not to the system log
   log_level=error|warn|info|debug [info]
   allow_other, owner_only   whether other users may enter [allow_other for root]

@@ -24,7 +24,7 @@ use output::{print, print_json};
 use progress::Bar;
 use reelfs::plan::{Catalogue, Disks};
 use reelfs::report::Experiment;
-use reelfs::{Admin, simulate};
+use reelfs::{Admin, Repair, simulate};
 use std::process::ExitCode;
 
 const PROGRAM: &str = "reelfs";
@@ -79,9 +79,14 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Settle { mount } => progress::settle(&Admin::find(&mount)?)?,
         Command::Scrub { mount, cancel, wait } => return upkeep::scrub(&Admin::find(&mount)?, cancel, &wait),
         Command::Disk(order) => return upkeep::disk(order),
-        Command::Check { repair, disks, format } => {
+        Command::Check { repair, force, disks, format } => {
+            let repair = match (repair, force) {
+                (false, _) => Repair::No,
+                (true, false) => Repair::Yes,
+                (true, true) => Repair::Forced,
+            };
             let bar = Bar::new("check");
-            let checked = reelfs::check(&disks, repair, &|done, total| bar.show(done, total))?;
+            let checked = reelfs::check_with(&disks, repair, &|done, total| bar.show(done, total))?;
             drop(bar);
             report(&format, &checked, show::checked)?;
             let is_faulty = !checked.problems.is_empty() || !checked.damaged_files.is_empty();
@@ -91,12 +96,18 @@ fn run(command: Command) -> Result<ExitCode> {
                 fsck::REPAIRED * u8::from(!checked.repairs.is_empty())
             }));
         }
-        Command::Extract { path, mut paths, format } => {
+        Command::Backup { mount, file, format } => {
+            report(&format, &Admin::find(&mount)?.backup(&file)?, show::backed_up)?
+        }
+        Command::Extract { path, catalog, mut paths, format } => {
             let (to, bar) = (paths.pop().expect("there are at least two paths"), Bar::new("extract"));
-            let extracted = reelfs::extract(&paths, &path, &to, &|done, total| bar.show(done, total))?;
+            let extracted =
+                reelfs::extract_with_catalog(&paths, catalog.as_deref(), &path, &to, &|done, total| {
+                    bar.show(done, total)
+                })?;
             drop(bar);
             report(&format, &extracted, show::extracted)?;
-            return Ok(u8::from(!extracted.damaged_files.is_empty() || !extracted.skipped.is_empty()).into());
+            return Ok(u8::from(!extracted.is_complete()).into());
         }
         Command::Reserve(args) => reserve::run(args)?,
         Command::Cold(command) => return cold::run(command),

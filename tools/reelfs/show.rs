@@ -2,8 +2,8 @@
 
 use crate::output::{disk_rate, table};
 use reelfs::report::{
-    Checked, DamagedFile, DriveStatus, Experiment, Extracted, Info, Panel, PeriodicClip, Plan, Progress,
-    RateSource, RecallStatus, Refused, Simulated, Status,
+    BackedUp, Checked, DamagedFile, DriveStatus, Experiment, Extracted, Info, Panel, PeriodicClip, Plan,
+    Progress, RateSource, RecallStatus, Refused, Simulated, Status,
 };
 use reelfs::units::show_size;
 use std::time::{Duration, UNIX_EPOCH};
@@ -116,6 +116,13 @@ pub fn drive(drive: &DriveStatus) -> String {
     )
 }
 
+fn health(status: &Status) -> String {
+    match status.damaged_files.len() as u64 {
+        0 => word(&status.health),
+        files => format!("{} ({} beyond repair)", word(&status.health), counted(files, "file")),
+    }
+}
+
 pub fn status(status: &Status) -> String {
     /// The JSON has more.
     const LATEST: usize = 5;
@@ -123,7 +130,7 @@ pub fn status(status: &Status) -> String {
         "Volume {:?} is {}, with redundancy {}. {} of {} is free.\n\
          Load {}; buffers {} of {} reserved.\n{} streams now; {} admitted, {} refused, {} late rounds and {} stalls since mounting.",
         status.label,
-        word(&status.health),
+        health(status),
         status.redundancy,
         show_size(status.available_bytes),
         show_size(status.capacity_bytes),
@@ -166,7 +173,6 @@ pub fn status(status: &Status) -> String {
     };
     let sections = [
         Some(summary),
-        status.failure.as_ref().map(|failure| format!("It takes no more changes: {failure}")),
         list("Problems", status.problems.clone()),
         Some(disks(status)),
         streams,
@@ -248,12 +254,19 @@ pub fn checked(checked: &Checked) -> String {
     let repairs = checked.repairs.iter().map(|line| format!("repaired: {line}"));
     let problems = checked.problems.iter().map(|line| format!("fault: {line}"));
     let verdict = match (checked.damaged_files.len(), checked.problems.len()) {
+        (0, _) if checked.lost_metadata => {
+            "metadata was lost on every copy, so other files, or parts of these, may be missing".into()
+        }
+        (0, 0) if checked.cold_files > 0 => format!(
+            "all that is on the disks is sound; for the {}, run `reelfs library verify`",
+            counted(checked.cold_files, "cold file")
+        ),
         (0, 0) => "all is whole".into(),
         (0, _) => {
             "every file can be read, but there are faults; see --repair and `reelfs disk replace`".into()
         }
         (damaged, _) => {
-            format!("{damaged} cannot be read whole; `reelfs extract` copies what is left of them")
+            format!("{damaged} cannot be read in full; `reelfs extract` copies what is left of them")
         }
     };
     let summary = format!("{} files, {}: {verdict}.", checked.files, show_size(checked.bytes));
@@ -265,9 +278,20 @@ pub fn extracted(extracted: &Extracted) -> String {
     let skipped = extracted.skipped.iter().map(|line| format!("skipped: {line}"));
     let zeros =
         if extracted.damaged_files.is_empty() { "" } else { " Lost ranges read as zeros in the copies." };
-    let summary = format!("Copied {} files, {}.{zeros}", extracted.files, show_size(extracted.bytes));
+    let missing = if extracted.lost_metadata {
+        " Metadata was lost, so files, or parts of them, may be missing; with a backup of it, try --catalog."
+    } else {
+        ""
+    };
+    let summary =
+        format!("Copied {} files, {}.{zeros}{missing}", extracted.files, show_size(extracted.bytes));
     Vec::from_iter(warnings.chain(skipped).chain(damage(&extracted.damaged_files)).chain([summary]))
         .join("\n")
+}
+
+pub fn backed_up(backup: &BackedUp) -> String {
+    let entries = counted(backup.inodes, "inode");
+    format!("Copied the metadata of volume {:?}: {entries}, {}.", backup.label, show_size(backup.bytes))
 }
 
 pub fn simulated(run: &Simulated) -> String {

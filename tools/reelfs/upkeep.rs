@@ -5,7 +5,7 @@ use crate::output::{print, print_json};
 use crate::progress::{confirm, follow};
 use crate::show;
 use anyhow::Result;
-use reelfs::report::{DiskCondition, Status, Task};
+use reelfs::report::{DiskCondition, Health, Status, Task};
 use reelfs::{Admin, DiskSpec};
 use std::process::ExitCode;
 
@@ -18,13 +18,19 @@ pub fn scrub(admin: &Admin, cancel: bool, wait: &Wait) -> Result<ExitCode> {
     }
     let status = follow(admin, &[Task::Scrub])?;
     let cells = repaired(&status).saturating_sub(before);
-    conclude(&status, wait, format!("The scrub is done: {cells} damaged cells were repaired."))
+    conclude(&status, wait, format!("The scrub is done: {cells} damaged cells were repaired."))?;
+    Ok(u8::from(status.health != Health::Healthy).into())
 }
 
 /// As JSON, the report is the status.
 fn conclude(status: &Status, wait: &Wait, text: String) -> Result<ExitCode> {
     let damage = status.damaged_files.iter().map(|path| format!("\ndamaged beyond repair: {path}"));
-    if wait.format.json { print_json(status) } else { print(text + &String::from_iter(damage)) }?;
+    let problems = status.problems.iter().map(|problem| format!("\nproblem: {problem}"));
+    if wait.format.json {
+        print_json(status)
+    } else {
+        print(text + &String::from_iter(damage.chain(problems)))
+    }?;
     Ok(u8::from(!status.damaged_files.is_empty()).into())
 }
 

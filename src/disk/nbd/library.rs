@@ -2,8 +2,10 @@
 //! and runs without it.
 
 use libloading::Library;
+use nix::sys::socket::{setsockopt, sockopt};
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
@@ -46,6 +48,7 @@ functions! {
     aio_is_ready(Handle) -> c_int;
     aio_is_processing(Handle) -> c_int;
     aio_disconnect(Handle, u32) -> c_int;
+    aio_get_fd(Handle) -> c_int;
     poll(Handle, c_int) -> c_int;
     get_size(Handle) -> i64;
     get_block_size(Handle, c_int) -> i64;
@@ -55,13 +58,6 @@ functions! {
     aio_pwrite(Handle, *const u8, usize, u64, Completion, u32) -> i64;
     aio_flush(Handle, Completion, u32) -> i64;
     aio_command_completed(Handle, u64) -> c_int;
-}
-
-pub enum Failure {
-    /// The connection is of no more use.
-    Link(io::Error),
-    /// The server has answered with an error.
-    Server(io::Error),
 }
 
 pub struct Connection {
@@ -78,6 +74,15 @@ pub struct Connection {
 
 // SAFETY: libnbd's handles may be used from any thread.
 unsafe impl Send for Connection {}
+
+/// A slow command is waited for, so it takes TCP's own probes to find a server that has been reset.
+fn keep_alive(socket: BorrowedFd<'_>) {
+    const PROBE_SECONDS: u32 = 5;
+    // A Unix socket refuses these, and does not need them.
+    let _ = setsockopt(&socket, sockopt::KeepAlive, &true);
+    let _ = setsockopt(&socket, sockopt::TcpKeepIdle, &PROBE_SECONDS);
+    let _ = setsockopt(&socket, sockopt::TcpKeepInterval, &PROBE_SECONDS);
+}
 
 impl Connection {
     pub fn open(uri: &str, patience: Duration) -> io::Result<Self> {
@@ -119,7 +124,24 @@ impl Connection {
                 if most > 0 { 1 << most.min(BEST_REQUEST).ilog2() } else { BEST_REQUEST },
             );
             (new.is_read_only, new.can_flush) = ((api.is_read_only)(handle) > 0, (api.can_flush)(handle) > 0);
+            let socket = (api.aio_get_fd)(handle);
+            if socket >= 0 {
+                keep_alive(BorrowedFd::borrow_raw(socket));
+            }
             Ok(new)
+        }
+    }
+
+    /// Fails if the connection is known to be lost.
+    pub fn check(&self) -> io::Result<()> {
+        // SAFETY: the calls are made only with an open handle.
+        let is_up = !self.handle.is_null()
+            && unsafe { (self.api.aio_is_ready)(self.handle) + (self.api.aio_is_processing)(self.handle) }
+                > 0;
+        if is_up {
+            Ok(())
+        } else {
+            Err(io::Error::new(io::ErrorKind::ConnectionReset, "the connection is lost"))
         }
     }
 
@@ -145,7 +167,7 @@ impl Connection {
     fn wait(&self, deadline: Instant) -> io::Result<()> {
         let left = deadline.saturating_duration_since(Instant::now());
         // SAFETY: the handle is open, and the buffers of its commands are still borrowed.
-        match unsafe { (self.api.poll)(self.handle, left.as_millis() as c_int) } {
+        match unsafe { (self.api.poll)(self.handle, left.as_millis().try_into().unwrap_or(c_int::MAX)) } {
             0 => Err(io::Error::new(io::ErrorKind::TimedOut, "the server does not answer")),
             1.. => Ok(()),
             _ => Err(self.last_error()),
@@ -158,13 +180,11 @@ impl Connection {
         count: usize,
         patience: Duration,
         mut issue: impl FnMut(&Self, usize) -> i64,
-    ) -> Result<(), Failure> {
+    ) -> io::Result<()> {
         let (mut issued, mut flying, mut refusal) = (0, Vec::new(), None);
         let lost = loop {
-            // SAFETY: it is called only with an open handle.
-            let is_up = || unsafe { (self.api.aio_is_ready)(self.handle) + (self.api.aio_is_processing)(self.handle) } > 0;
-            if self.handle.is_null() || !is_up() {
-                break io::Error::new(io::ErrorKind::ConnectionReset, "the connection is lost");
+            if let Err(error) = self.check() {
+                break error;
             }
             let before = flying.len();
             flying.retain(|cookie| {
@@ -180,7 +200,7 @@ impl Connection {
                 // A server that is shutting down says so with an error, and will be back.
                 match refusal {
                     Some(error) if error.to_string().contains("shutdown") => break error,
-                    refusal => return refusal.map_or(Ok(()), |error| Err(Failure::Server(error))),
+                    refusal => return refusal.map_or(Ok(()), Err),
                 }
             } else if let Some(Err(error)) =
                 (flying.len() == before).then(|| self.wait(Instant::now() + patience))
@@ -190,10 +210,10 @@ impl Connection {
         };
         // The commands that are left point into the caller's buffer.
         self.close();
-        Err(Failure::Link(lost))
+        Err(lost)
     }
 
-    pub fn read(&mut self, position: u64, into: &mut [u8], patience: Duration) -> Result<(), Failure> {
+    pub fn read(&mut self, position: u64, into: &mut [u8], patience: Duration) -> io::Result<()> {
         let step = self.longest_request;
         let mut parts = Vec::from_iter(into.chunks_mut(step));
         // SAFETY: each part is borrowed until its command has ended or the handle is closed.
@@ -209,7 +229,7 @@ impl Connection {
         })
     }
 
-    pub fn write(&mut self, position: u64, from: &[u8], patience: Duration) -> Result<(), Failure> {
+    pub fn write(&mut self, position: u64, from: &[u8], patience: Duration) -> io::Result<()> {
         let step = self.longest_request;
         let parts = Vec::from_iter(from.chunks(step));
         // SAFETY: as for reading.
@@ -225,7 +245,7 @@ impl Connection {
         })
     }
 
-    pub fn flush(&mut self, patience: Duration) -> Result<(), Failure> {
+    pub fn flush(&mut self, patience: Duration) -> io::Result<()> {
         // SAFETY: the handle is open.
         self.pipeline(1, patience, |this, _| unsafe {
             (this.api.aio_flush)(this.handle, Completion::default(), 0)

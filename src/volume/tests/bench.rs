@@ -4,13 +4,13 @@ use crate::catalog::{Attrs, Ino, Kind};
 use crate::disk::Disk;
 use crate::disk::model::{ModelDisk, Power};
 use crate::layout::Redundancy;
-use crate::report::{Checked, DiskCondition};
+use crate::report::{Checked, DiskCondition, Health};
 use crate::stream::Caller;
 use crate::units::MIB;
 use crate::volume::check::check_disks;
 use crate::volume::format::format_disks;
 use crate::volume::{
-    FormatOptions, Handle, MountOptions, NewDisk, OpenMode, Opened, Result, Volume, XattrMode,
+    FormatOptions, Handle, MountOptions, NewDisk, OpenMode, Opened, Repair, Result, Volume, XattrMode,
 };
 use std::ops::Deref;
 use std::sync::Arc;
@@ -19,6 +19,8 @@ use std::time::{Duration, Instant};
 pub const WRITE: OpenMode = OpenMode { write: true, ..OpenMode::BULK };
 /// On disks of 64 MiB it gives elements of two cells.
 const MODEL: &str = "rate=100MB/s,seek=16ms,latency=9ms";
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn me() -> Caller {
     Caller::internal()
@@ -41,7 +43,7 @@ pub fn noise(seed: u64, len: u64) -> Vec<u8> {
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < Duration::from_secs(60), "it never happened that {what}");
+        assert!(began.elapsed() < PATIENCE, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
 }
@@ -73,11 +75,24 @@ impl Shelf {
     }
 
     pub fn opened(&self) -> Opened {
+        self.disks.iter().for_each(|disk| disk.reopen());
         Vec::from_iter(self.disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>)).into()
     }
 
+    /// The volume gives up at once on disks that it cannot do without, as a power cut would end it.
     pub fn try_mount(&self, options: &str) -> anyhow::Result<Mounted> {
-        Volume::open(self.opened(), &options.parse::<MountOptions>()?).map(Mounted)
+        let mut options: MountOptions = options.parse()?;
+        options.disks.gone_timeout = Duration::ZERO;
+        options.disks.outage_wait = Duration::ZERO;
+        options.disks.resumes = false;
+        Volume::open(self.opened(), &options).map(Mounted)
+    }
+
+    /// The volume waits for its disks as a real mount does, but not for long where redundancy can stand in.
+    pub fn try_mount_waiting(&self, options: &str) -> anyhow::Result<Mounted> {
+        let mut options: MountOptions = options.parse()?;
+        options.disks.gone_timeout = Duration::ZERO;
+        Volume::open(self.opened(), &options).map(Mounted)
     }
 
     pub fn mount(&self) -> Mounted {
@@ -89,7 +104,7 @@ impl Shelf {
     }
 
     pub fn check(&self, repair: bool) -> Checked {
-        check_disks(self.opened(), repair, &|_, _| {}).unwrap()
+        check_disks(self.opened(), if repair { Repair::Yes } else { Repair::No }, &|_, _| {}).unwrap()
     }
 
     #[track_caller]
@@ -188,6 +203,22 @@ impl Mounted {
 
     pub fn rest(&self) {
         self.try_rest().unwrap();
+    }
+
+    /// Has each member looked at now, rather than within two seconds.
+    pub fn look_at_disks(&self) {
+        let disks = self.config.read().disks(|_| true);
+        disks.iter().filter_map(|disk| self.array.member(disk)).for_each(|member| member.search_again());
+    }
+
+    #[track_caller]
+    pub fn await_health(&self, health: Health) {
+        let began = Instant::now();
+        while self.status().health != health {
+            assert!(began.elapsed() < PATIENCE, "it never became {health:?}: {:?}", self.status().problems);
+            self.look_at_disks();
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 
     pub fn conditions(&self) -> Vec<DiskCondition> {

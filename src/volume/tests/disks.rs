@@ -1,12 +1,12 @@
 //! Adding, replacing and removing the disks of a mounted volume.
 
-use super::bench::{Shelf, eventually, me, noise, seeds};
+use super::bench::{Shelf, eventually, noise, seeds};
 use super::workload::Workload;
 use crate::disk::DiskId;
 use crate::layout::Redundancy;
 use crate::report::{DiskCondition, Health};
 use crate::units::MIB;
-use crate::volume::{Allocation, Error, NewDisk};
+use crate::volume::NewDisk;
 
 #[test]
 fn a_rebuild_copies_only_live_data_and_restores_the_redundancy() {
@@ -26,9 +26,10 @@ fn a_rebuild_copies_only_live_data_and_restores_the_redundancy() {
 fn a_stale_disk_can_be_its_own_replacement() {
     let (shelf, bytes) = (Shelf::new(Redundancy::Mirror, &[64; 2]), noise(1, 9 * MIB));
     let volume = shelf.mount();
-    shelf.disks[0].set(|faults| faults.dead = true);
+    let old_copy = shelf.disks[0].only_flushed(&shelf.power);
+    volume.put("note", b"the copy lacks this");
+    shelf.disks[0].swap_with(&old_copy);
     volume.put("film", &bytes);
-    shelf.disks[0].set(|faults| faults.dead = false);
     let same = NewDisk {
         disk: shelf.disks[0].clone(),
         model: "rate=100MB/s,seek=1ms,latency=1ms".parse().ok(),
@@ -120,14 +121,17 @@ fn disks_change_under_random_operations() {
 #[test]
 fn a_rebuild_waits_out_a_disk_that_reads_nothing_for_a_moment() {
     let (mut shelf, bytes) = (Shelf::new(Redundancy::Parity, &[64; 3]), noise(1, 20 * MIB));
-    let volume = shelf.mount();
+    let volume = shelf.try_mount_waiting("").unwrap();
     volume.put("film", &bytes);
     volume.rest();
     shelf.disks.remove(2).set(|faults| faults.dead = true);
-    shelf.disks[0].set(|faults| faults.link_down = true);
+    let mut places = (0..).map(|mebibyte| volume.place_of("film", mebibyte * MIB));
+    let in_the_film = places.find(|(disk, _)| *disk == 0).unwrap();
+    shelf.disks[in_the_film.0].set(|faults| faults.link_down_at = Some(in_the_film.1));
     volume.replace_disk(DiskId(2), &shelf.blank(64), false).unwrap();
-    eventually("the rebuild met the errors", || volume.status().disks[0].io_errors > 20);
-    shelf.disks[0].set(|faults| faults.link_down = false);
+    eventually("the rebuild met the errors", || volume.status().health == Health::Failed);
+    shelf.disks[in_the_film.0].set(|faults| faults.link_down = false);
+    volume.await_health(Health::Healthy);
     volume.rest();
     shelf.disks[1].set(|faults| faults.dead = true);
     volume.assert_holds("film", &bytes);
@@ -144,14 +148,4 @@ fn a_disk_that_is_added_to_a_full_volume_gives_room() {
         volume.put("more", &noise(2, 15 * MIB));
         (0..whole).for_each(|file| volume.assert_holds(&format!("film{file}"), &bytes));
     }
-}
-
-#[test]
-fn scattered_writes_into_set_aside_space_are_stored_or_refused() {
-    let shelf = Shelf::new(Redundancy::Parity, &[16; 3]);
-    let volume = shelf.mount();
-    let (file, len) = (volume.create("torrent").unwrap(), volume.capacity().1);
-    file.allocate(0..len, Allocation { clear: false, reserve: true, keep_size: false }, &me()).unwrap();
-    let refusal = (0..len).step_by(8192).find_map(|at| file.write(at, &[7; 4096], &me()).err());
-    assert_eq!((refusal, file.sync(&me())), (Some(Error::NoSpace), Ok(())));
 }

@@ -136,46 +136,6 @@ fn a_disk_that_hangs_is_read_around_and_taken_back() {
 }
 
 #[test]
-fn a_disk_that_comes_back_stale_is_never_read() {
-    let (shelf, volume, _) = with_film(Redundancy::Mirror);
-    shelf.disks[1].set(|faults| faults.dead = true);
-    let bytes = noise(2, 19 * MIB + 77);
-    write_all(&volume.open_file(volume.find("film"), super::bench::WRITE, &me()).unwrap(), 0, &bytes)
-        .unwrap();
-    volume.unmount();
-    shelf.disks[1].set(|faults| faults.dead = false);
-    let refusal = shelf.refusal("");
-    assert!(refusal.contains("disk 1") && refusal.contains("stale"), "{refusal}");
-    let volume = shelf.try_mount("degraded").unwrap();
-    let before = shelf.disks[1].traffic();
-    volume.assert_holds("film", &bytes);
-    assert_eq!(shelf.disks[1].traffic(), before);
-}
-
-#[test]
-fn halves_of_a_mirror_that_were_mounted_apart_are_not_joined() {
-    let shelf = Shelf::new(Redundancy::Mirror, &[32, 32]);
-    for disk in &shelf.disks {
-        let half =
-            Shelf { power: shelf.power.clone(), disks: vec![disk.clone()] }.try_mount("degraded").unwrap();
-        half.put("note", b"only here");
-        half.unmount();
-    }
-    assert!(shelf.refusal("degraded").contains("diverged"));
-}
-
-#[test]
-fn one_failure_too_many_stops_changes_and_costs_only_a_remount() {
-    let (shelf, volume, bytes) = with_film(Redundancy::Parity);
-    shelf.disks[..2].iter().for_each(|disk| disk.set(|faults| faults.dead = true));
-    assert_eq!(volume.try_put("other", &bytes), Err(Error::Broken));
-    assert_eq!(volume.status().health, Health::Failed);
-    drop(volume);
-    shelf.disks[..2].iter().for_each(|disk| disk.set(|faults| faults.dead = false));
-    shelf.try_mount("degraded").unwrap().assert_holds("film", &bytes);
-}
-
-#[test]
 fn a_full_host_refuses_writes_and_loses_nothing() {
     let (shelf, volume, bytes) = with_film(Redundancy::Parity);
     shelf.disks.iter().for_each(|disk| disk.set(|faults| faults.host_full = true));

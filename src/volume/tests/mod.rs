@@ -1,11 +1,14 @@
 //! Whole volumes on disks in memory that fail on request.
 
+mod absences;
 mod bench;
 mod cold;
 mod crashes;
 mod disks;
 mod faults;
 mod files;
+mod identity;
+mod mishaps;
 mod periodic;
 mod shelves;
 mod space;
