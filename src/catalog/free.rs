@@ -1,8 +1,13 @@
 //! The free stretches of one disk.
 
+use crate::disk::BLOCK;
 use crate::layout::span;
+use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+
+/// A search compares at most this many stretches, so that it stays quick on a fragmented disk.
+const MOST_CANDIDATES: usize = 64;
 
 /// Invariant: stretches neither overlap nor touch, and both indexes hold the same ones.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -17,6 +22,14 @@ impl FreeList {
         self.total
     }
 
+    /// The total, less the seal that each stretch needs to hold any data.
+    pub fn usable(&self) -> u64 {
+        /// Every disk has a few stretches, which come and go with the log and should not show in `df`.
+        const IGNORED_STRETCHES: usize = 16;
+        let seals = self.ends.len().saturating_sub(IGNORED_STRETCHES) as u64;
+        self.total - seals * BLOCK
+    }
+
     pub fn longest(&self) -> u64 {
         self.by_len.last().map_or(0, |(len, _)| *len)
     }
@@ -29,6 +42,37 @@ impl FreeList {
     /// The start of the shortest stretch that holds `len` bytes.
     pub fn best_fit(&self, len: u64) -> Option<u64> {
         self.by_len.range((len, 0)..).next().map(|(_, start)| *start)
+    }
+
+    /// Where `len` bytes go: in the shortest hole, which is a stretch of at most `largest_hole` bytes, or
+    /// else as low as possible. They begin below `floor` only if they fit nowhere else.
+    pub fn fit(&self, len: u64, largest_hole: u64, floor: u64) -> Option<u64> {
+        let above_floor =
+            self.by_len.range((len, 0)..).filter(|(length, start)| start + length >= floor + len);
+        let mut lowest = None;
+        for &(length, start) in above_floor.take(MOST_CANDIDATES) {
+            let position = start.max(floor);
+            if length <= largest_hole {
+                return Some(position);
+            }
+            if lowest.is_none_or(|lowest| position < lowest) {
+                lowest = Some(position);
+            }
+        }
+        lowest.or_else(|| self.best_fit(len))
+    }
+
+    /// The position closest to `goal` at which `len` bytes are free and outside `avoided`.
+    pub fn nearest(&self, goal: u64, len: u64, avoided: &RangeSet<u64>) -> Option<u64> {
+        let mut positions = Vec::new();
+        for &(length, start) in self.by_len.range((len, 0)..).rev().take(MOST_CANDIDATES) {
+            for gap in avoided.gaps(&(start..start + length)) {
+                if span(&gap) >= len {
+                    positions.push(goal.clamp(gap.start, gap.end - len));
+                }
+            }
+        }
+        positions.into_iter().min_by_key(|position| position.abs_diff(goal))
     }
 
     /// Takes `range` if all of it is free.

@@ -1,16 +1,26 @@
 //! Where new rows and logs go, and how much the disks can still hold.
+//!
+//! Each disk keeps a *spare*, which is not counted as available. It is the working room of a full volume:
+//! a row is written there before the row that it replaces is freed.
+
+mod logs;
 
 use super::Rows;
 use super::free::FreeList;
-use super::superblock::{Config, LogCopy, MOST_LOG_PIECES};
+use super::superblock::Config;
 use crate::disk::{BLOCK, DiskId, DiskSet, Nodes};
-use crate::layout::{Area, CELL, Layout, MOST_DATA_DISKS, Redundancy, Run, RunId, Shape, span, stored_len};
+use crate::layout::{
+    Area, CELL, Code, Layout, MOST_DATA_DISKS, Redundancy, Run, RunId, Shape, span, stored_len,
+};
+use crate::units::{KIB, MIB};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 /// A growing file sets aside at most this many rows at once: a few gigabytes.
 const MOST_ROWS_AHEAD: u64 = 128;
+/// Elements are cut no shorter than this to make a row wider. Their seals would cost what the width saves.
+const LEAST_WIDE_ELEMENT: u64 = 64 * KIB;
 
 /// Rows set aside behind a growing file's last one, so that writers beside it do not break up its run.
 pub struct Plot {
@@ -21,6 +31,11 @@ pub struct Plot {
 }
 
 impl Plot {
+    /// The file offset at which its next row begins.
+    fn next_offset(&self) -> u64 {
+        self.run.row_range(self.rows.start).start
+    }
+
     /// Its disks, if they could be those of a clustered file.
     pub fn home(&self) -> Option<DiskSet> {
         (self.run.shape.code.data() == 1).then(|| self.run.disks())
@@ -124,34 +139,62 @@ impl Space {
         self.give(run.footprint(rows.clone()));
     }
 
+    /// Gives back single rows, as they were placed.
+    pub fn release_rows(&mut self, placed: &[(Arc<Run>, u64)]) {
+        for (run, row) in placed {
+            self.give(run.footprint(*row..row + 1));
+        }
+    }
+
     pub fn release_plot(&mut self, plot: Option<Plot>) {
         plot.into_iter().for_each(|plot| self.release(&(plot.run, plot.rows)));
     }
 
+    /// The room that is kept free on a disk: for one row that is being replaced, for one that waits to be
+    /// freed, and for the metadata of rows that `fallocate` has promised.
+    fn spare(&self, disk: DiskId) -> u64 {
+        2 * self.element + self.sizes[&disk] / 1024
+    }
+
+    /// The end of a disk's first few mebibytes. Partitioners and a careless `dd` strike there, so they are
+    /// used last.
+    fn exposed_end(&self, disk: DiskId) -> u64 {
+        let size = self.sizes[&disk];
+        let end = (size / 256).clamp(4 * MIB, 64 * MIB).min(size / 8);
+        end.next_multiple_of(MIB)
+    }
+
     /// File bytes that the disks would hold if they were empty.
     pub fn capacity(&self) -> u64 {
-        self.holds(self.open.iter().map(|disk| (disk, self.sizes[&disk])), self.element)
+        self.holds_beside_spare(self.open.iter().map(|disk| (disk, self.sizes[&disk])))
     }
 
     /// File bytes that can still be stored, once the `releasing` rows are free.
     pub fn available(&self, releasing: &[Rows]) -> u64 {
-        let mut free: BTreeMap<DiskId, u64> =
-            self.open.iter().map(|disk| (disk, self.free_on(disk))).collect();
+        let mut free: BTreeMap<DiskId, u64> = self.usable().collect();
         for (disk, range) in releasing.iter().flat_map(|(run, rows)| run.footprint(rows.clone())) {
             free.entry(disk).and_modify(|free| *free += span(&range));
         }
-        self.holds(free.into_iter(), self.element)
+        self.holds_beside_spare(free.into_iter())
     }
 
-    /// As [`Self::available`], but with the last element's worth of each disk, which that leaves for rows
-    /// that must be cut narrow or short.
+    /// File bytes that can still be stored if the spare is used too.
     pub fn to_the_brim(&self) -> u64 {
-        self.holds(self.open.iter().map(|disk| (disk, self.free_on(disk))), 0)
+        self.holds(self.usable())
     }
 
-    /// File bytes that fit in this much room on each disk, less `spare`, with their protection and seals.
-    fn holds(&self, room: impl Iterator<Item = (DiskId, u64)>, spare: u64) -> u64 {
-        let room = self.nodes.rooms(room.map(|(disk, room)| (disk, room.saturating_sub(spare))));
+    /// The free room on each open disk.
+    fn usable(&self) -> impl Iterator<Item = (DiskId, u64)> {
+        self.open.iter().map(|disk| (disk, self.free.get(&disk).map_or(0, FreeList::usable)))
+    }
+
+    fn holds_beside_spare(&self, room: impl Iterator<Item = (DiskId, u64)>) -> u64 {
+        self.holds(room.map(|(disk, room)| (disk, room.saturating_sub(self.spare(disk)))))
+    }
+
+    /// File bytes that fit in this much room on each disk, with their protection and seals.
+    fn holds(&self, room: impl Iterator<Item = (DiskId, u64)>) -> u64 {
+        let room = self.nodes.rooms(room);
         let mut room = Vec::from_iter(room.into_iter().map(u128::from));
         room.sort_unstable();
         let tolerance = self.redundancy.tolerance();
@@ -165,42 +208,80 @@ impl Space {
             .unwrap_or(u64::MAX)
     }
 
+    /// The shape of whole rows while every disk has room, or `None` if there are too few disks.
+    pub fn usual_shape(&self, layout: Layout) -> Option<Shape> {
+        Shape::full(self.redundancy, layout, self.nodes.weight(self.open), self.element)
+    }
+
     /// The shape of the next whole row, and its disks in order, or `None` if nothing fits.
     pub fn stripe(&self, request: &Request) -> Option<(Shape, Vec<DiskId>)> {
-        let (shape, disks) = self.widest(request)?;
+        let (shape, disks) = self.widest(request, false)?;
         Some((shape, self.in_turn(&disks[..shape.code.members()], request.turn)))
     }
 
-    /// The widest shape that fits, and the disks that it fits on, the emptiest first.
-    fn widest(&self, request: &Request) -> Option<(Shape, Vec<DiskId>)> {
-        let halved = |element: &u64| (*element > BLOCK).then(|| (element / 2).next_multiple_of(BLOCK));
-        let fit = |allowed: DiskSet, element: u64| {
-            let needed = stored_len(element.min(span(&request.range).next_multiple_of(BLOCK)));
-            let mut disks: Vec<_> =
-                allowed.iter().filter(|disk| self.free[disk].longest() >= needed).collect();
-            disks.sort_by_key(|disk| std::cmp::Reverse(self.free_on(*disk)));
-            if let Some(&emptiest) = disks.first().filter(|_| self.nodes.count() > 1) {
-                // Among disks that are about as empty, the striping decides.
-                let (enough, from) = (self.free_on(emptiest) / 8 * 7, self.nodes.rank(emptiest));
-                let alike = disks.partition_point(|disk| self.free_on(*disk) >= enough);
-                disks[..alike]
-                    .sort_by_cached_key(|disk| (self.nodes.rank(*disk) < from, self.nodes.rank(*disk)));
-                disks = self.nodes.spread(disks);
+    /// The widest shape that fits, and the disks that it fits on, the emptiest first. A disk that has only
+    /// its spare left is passed over while others will do, unless the row `replaces` one.
+    fn widest(&self, request: &Request, replaces: bool) -> Option<(Shape, Vec<DiskId>)> {
+        let needed = span(&request.range).min(self.element);
+        let has_room = |disk: &DiskId| self.free_on(*disk) >= self.spare(*disk) + needed / 2;
+        let roomy = if replaces { self.open } else { self.open.iter().filter(has_room).collect() };
+        let preferred = self.open.minus(request.shunned);
+        if request.layout == Layout::Clustered {
+            let at_home = self.fit(request, preferred.common(roomy).common(request.home), self.element);
+            if at_home.is_some() {
+                return at_home;
             }
-            // A disk as large as all others together fills up only if it is half of every mirror.
-            let lopsided = self.redundancy == Redundancy::Mirror
-                && 2 * self.free_on(*disks.first()?) >= disks.iter().map(|disk| self.free_on(*disk)).sum();
-            let width = if lopsided { disks.len().min(2) } else { disks.len() };
-            Some((Shape::full(self.redundancy, request.layout, width, element)?, disks))
-        };
-        let mut choices = [self.open.minus(request.shunned), self.open].into_iter();
-        let home = self.open.minus(request.shunned).common(request.home);
-        let at_home = (request.layout == Layout::Clustered).then(|| fit(home, self.element)).flatten();
-        at_home.or_else(|| {
-            choices.find_map(|allowed| {
-                std::iter::successors(Some(self.element), halved).find_map(|element| fit(allowed, element))
-            })
-        })
+        }
+        let choices = [preferred.common(roomy), preferred, roomy, self.open];
+        choices.into_iter().find_map(|allowed| self.cheapest(request, allowed))
+    }
+
+    /// The shape with the longest elements that fits on `allowed`. Where free space is in short stretches,
+    /// shorter elements are taken if they make the row wider, and so spend less on parity.
+    fn cheapest(&self, request: &Request, allowed: DiskSet) -> Option<(Shape, Vec<DiskId>)> {
+        let usual = Shape::full(self.redundancy, request.layout, self.nodes.weight(allowed), self.element)?;
+        let width_saves_room = matches!(usual.code, Code::Parity { checks: 1.., .. });
+        let mut best: Option<(Shape, Vec<DiskId>)> = None;
+        let mut element = self.element;
+        loop {
+            if let Some((shape, disks)) = self.fit(request, allowed, element)
+                && best.as_ref().is_none_or(|(best, _)| shape.expansion() < best.expansion())
+            {
+                best = Some((shape, disks));
+            }
+            let is_settled = best.as_ref().is_some_and(|(shape, _)| {
+                !width_saves_room || shape.code == usual.code || element <= LEAST_WIDE_ELEMENT
+            });
+            if is_settled || element == BLOCK {
+                return best;
+            }
+            element = (element / 2).next_multiple_of(BLOCK);
+        }
+    }
+
+    /// The widest shape with this element that fits on `allowed`, and the disks that it fits on.
+    fn fit(&self, request: &Request, allowed: DiskSet, element: u64) -> Option<(Shape, Vec<DiskId>)> {
+        let needed = stored_len(element.min(span(&request.range).next_multiple_of(BLOCK)));
+        let mut disks: Vec<_> = allowed.iter().filter(|disk| self.free[disk].longest() >= needed).collect();
+        disks.sort_by_key(|disk| std::cmp::Reverse(self.free_on(*disk)));
+        if let Some(&emptiest) = disks.first().filter(|_| self.nodes.count() > 1) {
+            // Among disks that are about as empty, the striping decides.
+            let (enough, from) = (self.free_on(emptiest) / 8 * 7, self.nodes.rank(emptiest));
+            let alike = disks.partition_point(|disk| self.free_on(*disk) >= enough);
+            disks[..alike].sort_by_cached_key(|disk| (self.nodes.rank(*disk) < from, self.nodes.rank(*disk)));
+            disks = self.nodes.spread(disks);
+        }
+        // A disk as large as all others together fills up only if it is half of every mirror.
+        let lopsided = self.redundancy == Redundancy::Mirror
+            && 2 * self.free_on(*disks.first()?) >= disks.iter().map(|disk| self.free_on(*disk)).sum();
+        let width = if lopsided { disks.len().min(2) } else { disks.len() };
+        Some((Shape::full(self.redundancy, request.layout, width, element)?, disks))
+    }
+
+    /// Where `len` bytes of rows go on a disk.
+    fn position(&self, disk: DiskId, len: u64) -> Option<u64> {
+        let largest_hole = 2 * len.max(self.element);
+        self.free.get(&disk)?.fit(len, largest_hole, self.exposed_end(disk))
     }
 
     /// Takes room for one row that begins at the start of the request and ends within it.
@@ -221,16 +302,45 @@ impl Space {
                 return Some((held.run.clone(), row));
             }
         }
+        self.begin_run(request, plot, false)
+    }
+
+    /// Takes room for the whole request or for none of it, and sets none aside for rows to come. If it
+    /// `replaces` rows that will be freed, it may use the spare.
+    pub fn place_all(&mut self, mut request: Request, replaces: bool) -> Option<Vec<(Arc<Run>, u64)>> {
+        let mut placed: Vec<(Arc<Run>, u64)> = Vec::new();
+        while !request.range.is_empty() {
+            let mut plot = None;
+            let next = self.begin_run(&request, &mut plot, replaces);
+            self.release_plot(plot);
+            let Some((run, row)) = next else {
+                self.release_rows(&placed);
+                return None;
+            };
+            request.range.start = run.row_range(row).end;
+            placed.push((run, row));
+        }
+        Some(placed)
+    }
+
+    /// Takes room for the first row of a new run.
+    fn begin_run(
+        &mut self,
+        request: &Request,
+        plot: &mut Option<Plot>,
+        replaces: bool,
+    ) -> Option<(Arc<Run>, u64)> {
         let written = plot.as_ref().map_or(0, |plot| plot.written);
+        let follows_a_row = plot.as_ref().is_some_and(|plot| plot.next_offset() == request.range.start);
         // A short piece elsewhere, such as a patched header, leaves the plot for the rows to come.
         let is_whole = |shape: &Shape| shape.row <= span(&request.range);
-        if self.widest(request).is_none_or(|(shape, _)| is_whole(&shape)) {
+        if self.widest(request, replaces).is_none_or(|(shape, _)| is_whole(&shape)) {
             self.release_plot(plot.take());
         }
-        let (full, disks) = self.widest(request)?;
+        let (full, disks) = self.widest(request, replaces)?;
         let shape = if is_whole(&full) { full } else { full.tail(self.redundancy, span(&request.range)) };
         // A tail after whole rows keeps to their order, so that no disk's turn comes twice in a stride.
-        let among = if request.range.start >= full.row { full } else { shape }.code.members();
+        let among = if follows_a_row { full } else { shape }.code.members();
         let disks = &self.in_turn(&disks[..among], request.turn)[..shape.code.members()];
         let stride = stored_len(shape.element);
         let rows = if is_whole(&full) {
@@ -240,7 +350,7 @@ impl Space {
         };
         let areas = disks
             .iter()
-            .map(|disk| Some(Area { disk: *disk, position: self.free[disk].best_fit(rows * stride)? }));
+            .map(|disk| Some(Area { disk: *disk, position: self.position(*disk, rows * stride)? }));
         let run = Arc::new(Run {
             id: RunId(fastrand::u64(..)),
             base: request.range.start,
@@ -263,14 +373,8 @@ impl Space {
     ) -> Option<(Arc<Run>, u64)> {
         let usable = self.open.minus(request.shunned);
         let area = |disk: &DiskId| {
-            Some(Area {
-                disk: *disk,
-                position: self
-                    .free
-                    .get(disk)
-                    .filter(|_| usable.contains(*disk))?
-                    .best_fit(stored_len(shape.element))?,
-            })
+            let position = self.position(*disk, stored_len(shape.element))?;
+            usable.contains(*disk).then_some(Area { disk: *disk, position })
         };
         let run = Run {
             id: RunId(fastrand::u64(..)),
@@ -291,7 +395,7 @@ impl Space {
 
     /// Lengthens the plot where it lies, unless other disks have become a much better choice.
     fn extend(&mut self, plot: &mut Plot, request: &Request) {
-        let Some((shape, disks)) = self.widest(request) else { return };
+        let Some((shape, disks)) = self.widest(request, false) else { return };
         let best = disks[..shape.code.members()].iter().map(|disk| self.free_on(*disk));
         let mut own: Vec<u64> = plot.run.disks().iter().map(|disk| self.free_on(disk)).collect();
         own.sort_unstable_by(|a, b| b.cmp(a));
@@ -315,37 +419,12 @@ impl Space {
         let most = room.map(|(disk, room)| room.min(self.free_on(disk) / 32) / stride).min().unwrap_or(0);
         written.clamp(4, MOST_ROWS_AHEAD).min(most).max(1)
     }
-
-    /// Grows or shrinks the area of a log towards `len`, as far as there is room.
-    pub fn resize_log(&mut self, copy: &mut LogCopy, len: u64) {
-        let Some(list) = self.free.get_mut(&copy.disk) else { return };
-        while let Some(excess) = copy.capacity().checked_sub(len).filter(|excess| *excess > 0) {
-            let last = copy.pieces.pop().expect("a capacity has pieces");
-            let end = last.end - excess.min(span(&last));
-            list.give(end..last.end);
-            copy.pieces.extend((last.start < end).then_some(last.start..end));
-        }
-        while copy.capacity() < len && copy.pieces.len() < MOST_LOG_PIECES && list.total() > 0 {
-            let wanted = (len - copy.capacity()).min(list.longest());
-            let last = copy.pieces.last_mut().filter(|last| list.free_from(last.end) >= wanted);
-            let start = last
-                .as_ref()
-                .map(|last| last.end)
-                .or(list.best_fit(wanted))
-                .expect("the longest stretch holds it");
-            list.take(&(start..start + wanted));
-            match last {
-                Some(last) => last.end += wanted,
-                None => copy.pieces.push(start..start + wanted),
-            }
-        }
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::units::{GIB, MIB};
+    use crate::units::GIB;
 
     fn space(redundancy: Redundancy, sizes: &[u64]) -> Space {
         let open = (0..sizes.len()).map(DiskId::at).collect();

@@ -3,7 +3,7 @@
 //! Invariant: what a run holds at a given row never changes, and no two runs share an id. So
 //! anything read from a run stays true, and a cache of it needs no invalidation.
 
-use super::{Code, MOST_DATA_DISKS, Shape, intersect};
+use super::{Code, MOST_DATA_DISKS, Shape, intersect, span};
 use crate::disk::{BLOCK, DiskId, DiskSet, MAX_DISKS, SLAB};
 use crate::units::GIB;
 use serde::{Deserialize, Serialize};
@@ -139,6 +139,11 @@ impl Run {
         })
     }
 
+    /// The room that one row takes on all members together.
+    pub fn row_room(&self) -> u64 {
+        self.footprint(0..1).map(|(_, range)| span(&range)).sum()
+    }
+
     /// The data elements behind these file offsets, in order.
     pub fn parts(&self, range: Range<u64>) -> impl Iterator<Item = Part> {
         let mut offset = range.start;
@@ -158,7 +163,7 @@ impl Run {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layout::{Layout, Redundancy, span};
+    use crate::layout::{Layout, Redundancy};
 
     fn run(redundancy: Redundancy) -> Run {
         let shape = Shape::full(redundancy, Layout::Horizontal, 4, 2 * CELL).unwrap();

@@ -1,6 +1,6 @@
 //! What users choose about placement, and the geometry of a row that follows from it.
 
-use super::{CELL, Code};
+use super::{CELL, Code, stored_len};
 use crate::disk::BLOCK;
 use crate::units::{KIB, UnitError};
 use serde::{Deserialize, Serialize};
@@ -128,6 +128,32 @@ impl Shape {
         let element =
             if layout == Layout::Vertical { (element / data).next_multiple_of(BLOCK) } else { element };
         Some(Self { code, element, row: element * data, is_tail: false })
+    }
+
+    /// The room on all disks that one byte of a whole row takes, with its protection and seals.
+    pub fn expansion(&self) -> f64 {
+        let protection = self.code.members() as f64 / self.code.data() as f64;
+        let seals = stored_len(self.element) as f64 / self.element as f64;
+        protection * seals
+    }
+
+    /// The room on all disks that `len` bytes take as whole rows of this shape and one tail.
+    pub fn room_for(&self, redundancy: Redundancy, len: u64) -> u64 {
+        let row_room = self.code.members() as u64 * stored_len(self.element);
+        let whole_rows = (len / self.row).saturating_mul(row_room);
+        let rest = len % self.row;
+        if rest == 0 {
+            return whole_rows;
+        }
+        let Self { code, element, .. } = self.tail(redundancy, rest);
+        let long_elements = code.data() as u64 - 1;
+        let last_element = (rest - long_elements * element).next_multiple_of(BLOCK);
+        let data = long_elements * stored_len(element) + stored_len(last_element);
+        let tail = match code {
+            Code::Mirror { copies, .. } => data * u64::from(copies),
+            Code::Parity { checks, .. } => data + u64::from(checks) * stored_len(element),
+        };
+        whole_rows.saturating_add(tail)
     }
 
     /// The shape of a single row of `len` bytes, at most a whole row of `self`.

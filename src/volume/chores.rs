@@ -48,6 +48,8 @@ pub struct Chores {
     stuck: Mutex<BTreeMap<Task, Error>>,
     /// Clips whose period did not fit.
     pub unbooked: Mutex<BTreeSet<Ino>>,
+    /// Files that are being laid out again or moved, once for each thread that does so.
+    rewriting: Mutex<Vec<Ino>>,
     pub probing: Mutex<()>,
     pub transposing: Mutex<()>,
     /// Cells found damaged, and rewritten, that the superblocks do not count yet.
@@ -61,6 +63,20 @@ impl Chores {
         self.probes.due.lock().insert(ino, Instant::now());
         self.tidying.due.lock().insert(ino, Instant::now() + TIDY_DELAY);
         self.probes.bell.ring();
+    }
+
+    /// Runs `work`, which writes much of the file again.
+    pub fn while_rewriting<T>(&self, ino: Ino, work: impl FnOnce() -> T) -> T {
+        self.rewriting.lock().push(ino);
+        let outcome = work();
+        let mut rewriting = self.rewriting.lock();
+        let index = rewriting.iter().position(|other| *other == ino).expect("it was added above");
+        rewriting.swap_remove(index);
+        outcome
+    }
+
+    pub fn is_rewriting(&self, ino: Ino) -> bool {
+        self.rewriting.lock().contains(&ino)
     }
 
     /// The file has been asked to lie otherwise.
@@ -111,6 +127,12 @@ impl Volume {
                 .filter(|(ino, ..)| self.is_untidy(&catalog, *ino))
                 .map(|(ino, ..)| (ino, now + TIDY_DELAY)),
         );
+        for (ino, _, map) in catalog.files(0) {
+            self.cover_overhead(&catalog, ino);
+            if map.read().all().len() > 1 {
+                self.writeback.compaction.note_wasteful(ino);
+            }
+        }
         start("probe", |volume| {
             volume.work_off(&volume.chores.probes, |ino| {
                 volume.probe(ino, &Caller::internal(), &|| volume.closing.load(SeqCst))

@@ -130,6 +130,15 @@ impl Dirty {
         Batch { chunks: chunks.collect(), range }
     }
 
+    /// Takes out whatever lies in `range` and writes it over `other`. Returns the stretches that moved.
+    pub fn move_into(&mut self, pool: &Arc<Pool>, range: &Range<u64>, other: &mut Self) -> Vec<Range<u64>> {
+        let moved = self.stretches.overlapping(range).map(|stretch| intersect(stretch, range)).collect();
+        for (held, buffer) in self.cut(range.clone()).chunks {
+            other.write(pool, held.start, &buffer[..span(&held) as usize]);
+        }
+        moved
+    }
+
     /// Copies what it has of `range` into `out`, which stands for all of `range`.
     pub fn copy_out(&self, range: &Range<u64>, out: &mut [u8]) {
         for (start, chunk) in self.chunks.range(range.start.saturating_sub(SLAB as u64)..range.end) {

@@ -2,6 +2,7 @@
 
 use super::cold::Approach;
 use super::dirty::{Batch, Dirty};
+use super::write::is_backed;
 use super::{Error, Result, Stat, Volume};
 use crate::catalog::{Attrs, Catalog, Ino, NameError, Plot, Request, Timestamp};
 use crate::disk::DiskSet;
@@ -38,6 +39,33 @@ pub struct OpenFile {
     pub recalling: Mutex<()>,
 }
 
+/// Where the bytes of a flight come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// They exist nowhere else, so the flight waits for space as long as it must.
+    Write,
+    /// They are stored already, so the flight is dropped if there is no space.
+    Copy,
+}
+
+/// On a full volume, overwrites have no room to be stored as short rows. They gather in memory, and are merged
+/// into the rows that they change. Unless this is `Off`, all dirty bytes of the file are such overwrites.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Merging {
+    Off,
+    Gathering,
+    /// The writer waits for memory, so some are being merged.
+    Relieving,
+    /// All are being merged, and no more are taken meanwhile.
+    Draining,
+}
+
+impl Merging {
+    pub fn is_due(self) -> bool {
+        matches!(self, Self::Relieving | Self::Draining)
+    }
+}
+
 /// A batch that is being stored. Flights land in the order in which they were cut.
 pub struct Flight {
     pub batch: Arc<Batch>,
@@ -47,6 +75,11 @@ pub struct Flight {
     pub promise: Lease,
     /// The single row that it is to become, if it is part of a matrix.
     pub stripe: Option<Stripe>,
+    pub origin: Origin,
+    /// Set if it is a region that is written again: whether it frees whole rows, and so may use the spare.
+    pub replaces: Option<bool>,
+    /// Held once the host under the images has refused it.
+    pub refused: Option<Lease>,
     _counted: Lease,
 }
 
@@ -58,6 +91,11 @@ pub struct FileState {
     pub flights: VecDeque<Flight>,
     /// Flights that have landed.
     pub landings: u64,
+    /// Counts the copies that found no space, and so left their bytes where they were.
+    pub dropped_copies: u64,
+    pub merging: Merging,
+    /// Counts the times that `merging` went off.
+    pub merges_ended: u64,
     /// Why flights cannot land at present.
     pub trouble: Option<Error>,
     /// The time of the last write, if the catalog does not have it yet.
@@ -69,10 +107,17 @@ pub struct FileState {
     pub layout: Layout,
     /// A dirty stretch of this length is a whole row.
     pub row: u64,
+    /// The length of a row while all disks have room. Overwrites are cut at its multiples, so that each
+    /// changes a single row.
+    pub grid: u64,
+    /// The end of the last whole row that was launched.
+    last_row_end: u64,
     pub plot: Option<Plot>,
     pub recording: Option<(Recorder, DiskSet)>,
     pub memory: Lease,
     pub promise: Lease,
+    /// Counts its dirty stretches, for which the log keeps room.
+    stretches: Lease,
     /// Space for what its recalls have yet to bring.
     pub staging: Lease,
 }
@@ -198,14 +243,14 @@ impl Volume {
 
     /// The stripe on which a whole row would go now.
     pub(super) fn next_stripe(&self, layout: Layout, shunned: DiskSet) -> Option<Stripe> {
-        let request = Request {
-            range: 0..u64::MAX / 2,
-            layout,
-            turn: 0,
-            shunned: shunned.union(self.engine.health.shunned()),
-            home: DiskSet::default(),
-        };
+        let mut request = self.request_for(0..u64::MAX / 2, layout);
+        request.shunned = request.shunned.union(shunned);
         self.space.lock().stripe(&request).map(|(shape, disks)| Stripe { shape, disks })
+    }
+
+    /// A request for room on whichever disks are well.
+    pub(super) fn request_for(&self, range: Range<u64>, layout: Layout) -> Request {
+        Request { range, layout, turn: 0, shunned: self.engine.health.shunned(), home: DiskSet::default() }
     }
 
     pub(super) fn begin_writing(&self, handle: &mut Handle, recording: Option<(Recorder, DiskSet)>) {
@@ -229,6 +274,7 @@ impl Volume {
     pub(super) fn aim(&self, file: &OpenFile, state: &mut FileState, layout: Layout) {
         let stripe = self.next_stripe(layout, state.off_limits());
         (state.layout, state.row) = (layout, stripe.as_ref().map_or(MIB, |stripe| stripe.shape.row));
+        state.grid = self.space.lock().usual_shape(layout).map_or(state.row, |shape| shape.row);
         let grows = state.writers > 0 || file.source.map.read().absent() > 0;
         *file.source.growth.lock() = stripe.filter(|_| grows);
     }
@@ -262,16 +308,22 @@ impl Volume {
                 dirty_since: None,
                 flights: VecDeque::new(),
                 landings: 0,
+                dropped_copies: 0,
+                merging: Merging::Off,
+                merges_ended: 0,
                 trouble: None,
                 touched: None,
                 writing_since: None,
                 version: 0,
                 layout: inode.attrs.layout,
                 row: MIB,
+                grid: MIB,
+                last_row_end: 0,
                 plot: None,
                 recording: None,
                 memory: self.engine.slack_memory.lease(0),
                 promise: self.promised.lease(0),
+                stretches: self.writeback.stretches.lease(0),
                 staging: self.promised.lease(0),
             };
             Arc::new(OpenFile {
@@ -326,55 +378,111 @@ impl Volume {
     pub(super) fn account(&self, state: &mut FileState) {
         let reserved = state.recording.as_ref().map_or(0, |(recorder, _)| recorder.memory());
         state.memory.set(state.held().saturating_sub(reserved));
-        state.promise.set(self.worst_space(state.dirty.bytes(), state.dirty.stretches().len()));
-        state.dirty_since = state.dirty_since.filter(|_| state.dirty.bytes() > 0);
+        state.stretches.set(state.dirty.stretches().len() as u64);
+        if state.dirty.bytes() == 0 {
+            state.dirty_since = None;
+            state.stop_merging();
+        }
+        let needs_space = state.merging == Merging::Off;
+        state.promise.set(if needs_space { self.space_for_dirty(state) } else { 0 });
     }
 
-    pub(super) fn launch(
+    /// Sends a batch on its way. The flight can be adjusted for as long as the file stays locked.
+    pub(super) fn launch<'a>(
         &self,
         file: &Arc<OpenFile>,
-        state: &mut FileState,
+        state: &'a mut FileState,
         batch: Batch,
-        stripe: Option<Stripe>,
-    ) {
-        let promise = self.promised.lease(self.worst_space(span(&batch.range), 1));
-        let (live, counted) = (RangeSet::from_iter([batch.range.clone()]), self.writeback.flights.lease(1));
-        state.flights.push_back(Flight { batch: batch.into(), live, promise, stripe, _counted: counted });
+        origin: Origin,
+    ) -> &'a mut Flight {
+        state.flights.push_back(Flight {
+            live: RangeSet::from_iter([batch.range.clone()]),
+            promise: self.promised.lease(self.worst_space(span(&batch.range), 1)),
+            batch: batch.into(),
+            stripe: None,
+            origin,
+            replaces: None,
+            refused: None,
+            _counted: self.writeback.flights.lease(1),
+        });
         self.account(state);
         self.writeback.attend(file);
+        state.flights.back_mut().expect("it was just added")
     }
 
     /// Sends the whole rows of the dirty stretch that ends at or after `end` on their way.
     pub(super) fn launch_rows(&self, file: &Arc<OpenFile>, state: &mut FileState, end: u64) {
-        while let Some(start) = state
-            .dirty
-            .stretches()
-            .get(&(end - 1))
-            .filter(|stretch| span(stretch) >= state.row)
-            .map(|stretch| stretch.start)
-        {
-            let row = start..start + state.row;
+        while let Some(row) = state.whole_row(&file.source, end) {
             let batch = state.dirty.cut(row.clone());
             // What is left is new, unless something older lies elsewhere, such as a patched header.
             if state.dirty.stretches().iter().all(|rest| rest.start == row.end) {
                 state.dirty_since = state.dirty_since.map(|_| Instant::now());
             }
-            self.launch(file, state, batch, None);
+            state.last_row_end = row.end;
+            self.launch(file, state, batch, Origin::Write);
         }
         self.account(state);
     }
 
-    /// Sends everything dirty on its way. Returns the count of landings at which it is stored.
-    pub(super) fn launch_all(&self, file: &Arc<OpenFile>, state: &mut FileState) -> u64 {
-        for stretch in state.dirty.stretches().clone() {
-            let batch = state.dirty.cut(stretch);
-            self.launch(file, state, batch, None);
+    /// Sends everything dirty on its way, or has it merged.
+    pub(super) fn launch_all(&self, file: &Arc<OpenFile>, state: &mut FileState) {
+        if state.merging != Merging::Off {
+            state.merging = Merging::Draining;
+            return self.writeback.compaction.ask_for_merge(file.source.ino);
         }
-        state.landings + state.flights.len() as u64
+        for mut rest in state.dirty.stretches().clone() {
+            while !rest.is_empty() {
+                let mut end = rest.end;
+                if is_overwritten(&file.source, rest.start) {
+                    end = end.min((rest.start + 1).next_multiple_of(state.grid));
+                }
+                let batch = state.dirty.cut(rest.start..end);
+                self.launch(file, state, batch, Origin::Write);
+                rest.start = end;
+            }
+        }
+    }
+
+    /// Sends the overwrites that the file has gathered on their way as they are.
+    pub(super) fn end_merging(&self, file: &Arc<OpenFile>, state: &mut FileState) {
+        state.stop_merging();
+        self.launch_all(file, state);
+        file.landed.notify_all();
     }
 }
 
+/// Whether a writer's byte at `offset` takes the place of a stored or reserved one. A recall cuts its own rows.
+fn is_overwritten(source: &Source, offset: u64) -> bool {
+    let map = source.map.read();
+    map.absent() == 0 && is_backed(&map, &(offset..offset + 1))
+}
+
 impl FileState {
+    /// The first row that can be launched from the dirty stretch that ends at or after `end`.
+    fn whole_row(&self, source: &Source, end: u64) -> Option<Range<u64>> {
+        let stretch = self.dirty.stretches().get(&(end - 1)).filter(|stretch| span(stretch) >= self.row)?;
+        let mut start = stretch.start;
+        if start != self.last_row_end && is_overwritten(source, start) {
+            start = start.next_multiple_of(self.grid);
+        }
+        let row = start..start + self.row;
+        if row.end > stretch.end {
+            return None;
+        }
+        // A row with no promise can go only to the space that `fallocate` holds for it, and only once.
+        let has_space = self.merging == Merging::Off
+            || source.map.read().runs(&row).next().is_none()
+                && !self.flights.iter().any(|flight| flight.live.overlaps(&row));
+        has_space.then_some(row)
+    }
+
+    fn stop_merging(&mut self) {
+        if self.merging != Merging::Off {
+            self.merging = Merging::Off;
+            self.merges_ended += 1;
+        }
+    }
+
     /// A recorder's rows keep to the disks on which its time is booked.
     pub fn off_limits(&self) -> DiskSet {
         self.recording.as_ref().map_or(DiskSet::default(), |(_, booked)| DiskSet(!booked.0))

@@ -46,6 +46,8 @@ impl Volume {
                 self.chores.note_room();
             }
             catalog.record(Record::Drop { ino });
+            self.writeback.overheads.forget(ino);
+            self.writeback.compaction.forget(ino);
         }
     }
 
@@ -175,7 +177,8 @@ impl Volume {
         for file in replacing.into_iter().flatten().filter_map(|ino| self.find_open(ino)) {
             self.store(&file, caller)?;
         }
-        let mut catalog = self.catalog.write();
+        let grows = displaced.is_none() && to.1.len() > from.1.len();
+        let mut catalog = if grows { self.catalog_to_adjust(caller)? } else { self.catalog.write() };
         [moved].into_iter().chain(displaced).for_each(|ino| self.fold(&mut catalog, ino));
         if let Some(displaced) = catalog.rename(from, to, how)? {
             self.drop_if_unused(&mut catalog, displaced);

@@ -2,6 +2,7 @@
 
 use super::relayout::stored;
 use super::sweep::SAVE_EVERY;
+use super::writeback::Purpose;
 use super::{Error, Result, Volume};
 use crate::catalog::NameError;
 use crate::disk::DiskSet;
@@ -12,7 +13,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 impl Volume {
-    /// Writes again the runs that `picks`, in the files numbered `from` and up.
+    /// Writes again the runs that `picks`, in the files numbered `from` and up. A drain that had to leave some
+    /// for lack of space returns without an error if it moved others, since another pass may find room.
     pub(super) fn move_all(
         self: &Arc<Self>,
         task: Task,
@@ -27,6 +29,9 @@ impl Volume {
             stored(map, |run| picks(run, layout)).iter().map(crate::layout::span).sum()
         });
         let (end, mut saved, mut outcome) = (self.catalog.read().next_ino(), Instant::now(), Ok(()));
+        let purpose = if task == Task::Drain { Purpose::Evacuate } else { Purpose::Rearrange };
+        let mut has_moved = false;
+        let mut lacked_space = false;
         loop {
             let next = self
                 .catalog
@@ -34,7 +39,7 @@ impl Volume {
                 .files(from)
                 .next()
                 .map(|(ino, inode, map)| (ino, inode.attrs.layout, map.clone()));
-            let Some((ino, layout, map)) = next.filter(|(ino, ..)| *ino < end) else { return outcome };
+            let Some((ino, layout, map)) = next.filter(|(ino, ..)| *ino < end) else { break };
             let ranges = stored(&map.read(), |run| picks(run, layout));
             if stop() || saved.elapsed() > SAVE_EVERY {
                 save(ino.0)?;
@@ -47,14 +52,21 @@ impl Volume {
             } else if ranges.is_empty() {
                 Ok(())
             } else {
-                self.rewrite(ino, &ranges, layout, &|bytes| self.chores.advance(task, bytes))
+                let moved = self
+                    .rewrite(ino, &ranges, layout, Some(purpose), &|bytes| self.chores.advance(task, bytes));
+                has_moved |= stored(&map.read(), |run| picks(run, layout)) != ranges;
+                moved
             } {
                 Ok(()) | Err(Error::Name(NameError::NotFound)) => {}
                 Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
+                Err(Error::NoSpace) if !self.writeback.host.is_full() => lacked_space = true,
                 Err(error) => return Err(error),
             }
             from = ino.0 + 1;
         }
+        // Rebalancing only improves, so it is done when nothing more fits.
+        let is_stuck = task == Task::Drain && lacked_space && !has_moved;
+        if is_stuck { Err(Error::NoSpace) } else { outcome }
     }
 
     /// Whether a run is narrower than new ones would be, or lies on disks much fuller than another.

@@ -2,6 +2,8 @@
 //! crash at any point leaves each range in its old place or its new one.
 
 use super::dirty::Dirty;
+use super::file::Origin;
+use super::writeback::Purpose;
 use super::{Error, Handle, OpenMode, Result, Volume};
 use crate::catalog::{Catalog, ExtentMap, Ino};
 use crate::layout::{Layout, Run, intersect, span};
@@ -103,7 +105,9 @@ impl Volume {
         self.find_open(ino).map_or(Ok(()), |file| self.store(&file, &Caller::internal()))?;
         self.follow_period(ino)?;
         let Some((ranges, layout)) = self.ragged(&self.catalog.read(), ino) else { return Ok(()) };
-        self.rewrite(ino, &ranges, layout, &|_| {})?;
+        let is_new_layout = self.catalog.read().get(ino)?.attrs.layout != layout;
+        let when_full = is_new_layout.then_some(Purpose::Rearrange);
+        self.rewrite(ino, &ranges, layout, when_full, &|_| {})?;
         self.catalog.write().update(ino, |attrs| attrs.layout = layout);
         Ok(())
     }
@@ -141,52 +145,91 @@ impl Volume {
     }
 
     /// Moves `ranges` to new rows. What cannot be read stays where it is, and is an error at the end.
+    ///
+    /// On a full volume it goes on one region at a time, for the purpose `when_full`. With none it stops there,
+    /// and leaves the file to compaction.
     pub(super) fn rewrite(
         self: &Arc<Self>,
         ino: Ino,
         ranges: &RangeSet<u64>,
         layout: Layout,
+        when_full: Option<Purpose>,
         progress: &dyn Fn(u64),
     ) -> Result<()> {
-        let caller = Caller::internal;
-        let handle = self.open_file(ino, OpenMode::BULK, &caller())?;
+        let handle = self.open_file(ino, OpenMode::BULK, &Caller::internal())?;
         self.aim(&handle.file, &mut handle.file.state.lock(), layout);
-        let mut outcome = Ok(());
-        for range in ranges.iter() {
-            let mut offset = range.start;
-            while offset < range.end {
-                let (row, _space) = self.next_move(&handle, offset..range.end)?;
-                match self.rewrite_row(&handle, &row) {
-                    Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
-                    other => other?,
-                }
-                progress(span(&row));
-                offset = row.end;
+        self.chores.while_rewriting(ino, || {
+            let mut left = ranges.clone();
+            let by_rows = self.move_rows(&handle, &mut left, progress);
+            if left.is_empty() || !matches!(by_rows, Ok(()) | Err(Error::Unreadable)) {
+                return by_rows;
             }
-        }
-        self.store(&handle.file, &caller()).and(outcome)
+            self.writeback.compaction.note_change(ino);
+            let Some(purpose) = when_full else { return by_rows };
+            self.move_regions(&handle, &left, layout, purpose, progress).and(by_rows)
+        })
     }
 
-    /// The first part of `range` to move, and space for it. On a full volume that is one old row, which the
-    /// last of the disks' room can hold, and which gives that room back.
-    fn next_move(&self, handle: &Handle, range: Range<u64>) -> Result<(Range<u64>, Lease)> {
-        let (file, caller) = (&handle.file, Caller::internal());
-        let row = range.start..range.end.min(range.start + file.state.lock().row);
-        match self.promise(self.worst_space(span(&row), 1), &caller) {
-            Err(Error::NoSpace) => {
-                let old = file
-                    .source
-                    .map
-                    .read()
-                    .runs(&row)
-                    .next()
-                    .map(|(part, run)| run.row_range(run.row_at(part.start)));
-                let row = row.start..old.map_or(row.end, |old| old.end.min(row.end));
-                self.chores.note_written(file.source.ino);
-                self.promise_to_the_brim(span(&row) + span(&row) / 64, &caller).map(|space| (row, space))
+    /// Moves what is `left` as whole new rows, for as long as the volume has room for them.
+    fn move_rows(&self, handle: &Handle, left: &mut RangeSet<u64>, progress: &dyn Fn(u64)) -> Result<()> {
+        let file = &handle.file;
+        let dropped = file.state.lock().dropped_copies;
+        let mut outcome = Ok(());
+        while let Some(range) = left.first().cloned() {
+            let row = range.start..range.end.min(range.start + file.state.lock().row);
+            let Some(_space) = self.space_to_move(span(&row))? else { break };
+            match self.rewrite_row(handle, &row) {
+                Err(Error::Unreadable) => outcome = Err(Error::Unreadable),
+                other => other?,
             }
-            space => Ok((row, space?)),
+            progress(span(&row));
+            left.remove(row);
         }
+        self.store(file, &Caller::internal())?;
+        if file.state.lock().dropped_copies == dropped { outcome } else { Err(Error::NoSpace) }
+    }
+
+    /// Space for moving `len` bytes, unless the volume is full. Nothing is evicted for it.
+    fn space_to_move(&self, len: u64) -> Result<Option<Lease>> {
+        let caller = Caller::internal();
+        self.require_writable()?;
+        self.require_host_room(&caller)?;
+        let needed = self.worst_space(len, 1);
+        let mut space = self.try_promise(needed);
+        // Earlier moves hold space until they are committed.
+        let may_come_free = self.writeback.flights.total() > 0 || self.unclaimed() < self.capacity().1;
+        if space.is_none() && may_come_free {
+            self.sync_all(&caller)?;
+            space = self.try_promise(needed);
+        }
+        Ok(space)
+    }
+
+    /// Moves the regions that `ranges` touch, each in the room that the one before has freed. One that does not
+    /// fit or cannot be read stays where it is, and is an error at the end.
+    fn move_regions(
+        &self,
+        handle: &Handle,
+        ranges: &RangeSet<u64>,
+        layout: Layout,
+        purpose: Purpose,
+        progress: &dyn Fn(u64),
+    ) -> Result<()> {
+        let geometry = self.geometry(layout, 0)?;
+        let regions = geometry.regions(&handle.file.source.map.read(), |_| false);
+        let mut outcome = Ok(());
+        for region in regions.iter().filter(|region| ranges.overlaps(&region.range)) {
+            if self.closing.load(SeqCst) {
+                return Err(Halt::Interrupted.into());
+            }
+            self.require_host_room(&Caller::internal())?;
+            match self.replace_region(handle, region, &geometry, purpose) {
+                Ok(()) => progress(region.stored()),
+                Err(error @ (Error::NoSpace | Error::Unreadable)) => outcome = Err(error),
+                Err(error) => return Err(error),
+            }
+        }
+        outcome
     }
 
     fn rewrite_row(&self, handle: &Handle, row: &Range<u64>) -> Result<()> {
@@ -227,7 +270,7 @@ impl Volume {
             .chain(copy.stretches().gaps(row))
             .for_each(|range| moving.remove(range));
         for range in moving {
-            self.launch(file, &mut state, copy.cut(range), None);
+            self.launch(file, &mut state, copy.cut(range), Origin::Copy);
         }
         Ok(())
     }

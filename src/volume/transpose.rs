@@ -2,6 +2,7 @@
 //! old one then takes in a single commit. A crash before that leaves the file as it was.
 
 use super::dirty::Dirty;
+use super::file::Origin;
 use super::{Error, Handle, OpenMode, Result, Volume};
 use crate::catalog::{Attrs, Ino, Kind, Record};
 use crate::layout::{Matrix, span};
@@ -123,7 +124,8 @@ impl Volume {
             let mut gathered = self.gather(old, matrix, columns, caller, go_on)?;
             let mut state = new.file.state.lock();
             for (stored, shape, disks) in batch.map(|row| matrix.row(row)) {
-                self.launch(&new.file, &mut state, gathered.cut(stored), Some(Stripe { shape, disks }));
+                let flight = self.launch(&new.file, &mut state, gathered.cut(stored), Origin::Write);
+                flight.stripe = Some(Stripe { shape, disks });
             }
             drop(state);
             self.store(&new.file, caller)?;

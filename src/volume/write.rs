@@ -1,10 +1,13 @@
 //! Changing a file's content. A write is accepted only when there is space to store it.
 
-use super::file::{FileState, OpenFile};
+mod promise;
+
+pub use promise::{Overheads, is_backed};
+
+use super::file::{FileState, Merging, OpenFile};
 use super::{Error, Handle, Result, Volume};
 use crate::catalog::{Backing, Catalog, Inode, LARGEST_FILE, Record, Timestamp};
-use crate::layout::span;
-use crate::stream::{Caller, Lease, POLL};
+use crate::stream::{Caller, POLL};
 use crate::units::MIB;
 use parking_lot::MutexGuard;
 use rangemap::RangeSet;
@@ -15,6 +18,8 @@ use std::time::Instant;
 
 /// Small files cost a seek each, so this many in flight are a second or two of work for hard disks.
 const MOST_FLIGHTS: u64 = 256;
+/// The most overwrites that a file gathers on a full volume. The more there are, the more share each rewrite.
+const MOST_GATHERED: u64 = 64 * MIB;
 
 /// What `fallocate` does to its range.
 #[derive(Clone, Copy, Debug)]
@@ -37,8 +42,7 @@ impl Handle {
             return Ok(());
         }
         self.prepare_change(caller)?;
-        let _space = volume.find_space(file, &(offset..end), caller)?;
-        let mut state = volume.find_memory(file, caller)?;
+        let (mut state, _space) = volume.admit_write(file, &(offset..end), caller)?;
         state.dirty.write(&volume.engine.pool, offset, data);
         file.source.set_len(file.source.len().max(end));
         (state.touched, state.writing_since) = (Some(Timestamp::now()), Some(Instant::now()));
@@ -83,9 +87,7 @@ impl Handle {
         if !self.writes {
             return Ok(());
         }
-        // With little slack, storing could take longer than a closed file may stay in memory.
-        let is_busy = !self.file.state.lock().is_clean() && self.volume.load() > 0.5;
-        if is_busy {
+        if self.must_store_at_close() {
             self.volume.store(&self.file, caller)?;
         }
         let mut state = self.file.state.lock();
@@ -96,6 +98,19 @@ impl Handle {
         } else {
             self.volume.require_unbroken().and(state.trouble.map_or(Ok(()), Err))
         }
+    }
+
+    fn must_store_at_close(&self) -> bool {
+        let state = self.file.state.lock();
+        if state.is_clean() {
+            return false;
+        }
+        let must_merge = state.merging != Merging::Off;
+        drop(state);
+        // A close is the last chance to tell the writer that the host has no room for its data.
+        let may_be_refused = self.volume.writeback.host.has_been_full();
+        // With little slack or with rows to merge, storing could take longer than a closed file may stay in memory.
+        may_be_refused || must_merge || self.volume.load() > 0.5
     }
 
     pub fn allocate(&self, range: Range<u64>, how: Allocation, caller: &Caller) -> Result<()> {
@@ -115,9 +130,11 @@ impl Handle {
                 .collect();
             Vec::from_iter(kept.gaps(&range))
         };
-        let needed = if how.reserve { holes(how.clear).iter().map(span).sum() } else { 0 };
+        let layout = volume.layout_of(&volume.catalog.read(), ino);
+        let needed = if how.reserve { volume.space_to_reserve(&holes(how.clear), layout) } else { 0 };
         let _space = volume.promise(needed, caller)?;
-        let mut catalog = volume.catalog_to_grow(caller)?;
+        let mut catalog =
+            if how.reserve { volume.catalog_to_grow(caller)? } else { volume.catalog_to_adjust(caller)? };
         let mut state = file.state.lock();
         if how.clear {
             volume.discard(file, &mut state, &mut catalog, range.clone());
@@ -136,6 +153,7 @@ impl Handle {
         if grows || how.clear {
             volume.note_changed(file, &mut state, &mut catalog);
         }
+        volume.cover_overhead(&catalog, ino);
         Ok(())
     }
 }
@@ -194,63 +212,9 @@ impl Volume {
         state.flights.iter_mut().for_each(|flight| flight.live.remove(range.clone()));
         self.account(state);
         if file.source.map.read().within(&range).next().is_some() {
-            catalog.record(Record::Map { ino: file.source.ino, range, backing: None });
-        }
-    }
-
-    /// Holds space for a write until the file's own lease covers it.
-    fn find_space(&self, file: &OpenFile, range: &Range<u64>, caller: &Caller) -> Result<Lease> {
-        let set_aside = file
-            .source
-            .map
-            .read()
-            .within(range)
-            .filter(|(_, extent)| extent.backing == Backing::Reserved)
-            .map(|(part, _)| span(&part))
-            .sum::<u64>();
-        let needed = self.worst_space(span(range), 1);
-        if set_aside == span(range) {
-            self.promise_to_the_brim(needed, caller)
-        } else {
-            self.promise(needed, caller)
-        }
-    }
-
-    /// Space that neither `fallocate` nor the disks' last elements have a claim on.
-    pub(super) fn unclaimed(&self) -> u64 {
-        self.space.lock().available(&[]).saturating_sub(self.reserved.load(Relaxed))
-    }
-
-    pub(super) fn promise(&self, bytes: u64, caller: &Caller) -> Result<Lease> {
-        self.promise_within(bytes, &|| self.unclaimed(), caller)
-    }
-
-    /// For bytes that had room set aside, or that free as much as they take.
-    pub(super) fn promise_to_the_brim(&self, bytes: u64, caller: &Caller) -> Result<Lease> {
-        self.promise_within(bytes, &|| self.space.lock().to_the_brim(), caller)
-    }
-
-    /// Before it gives up, it gets back all that is only held in reserve.
-    fn promise_within(&self, bytes: u64, limit: &dyn Fn() -> u64, caller: &Caller) -> Result<Lease> {
-        let attempt = || self.promised.lease_within(bytes, if bytes == 0 { u64::MAX } else { limit() });
-        self.require_writable()?;
-        // Other writers may take what was freed, so once is not always enough.
-        for _ in 0..3 {
-            if let Some(lease) = attempt() {
-                return Ok(lease);
-            }
-            caller.require_patience()?;
-            self.evict_bytes(bytes.saturating_add(self.promised.total()).saturating_sub(limit()));
-            self.sync_all(caller)?;
-            self.release_plots();
-        }
-        attempt().ok_or(Error::NoSpace)
-    }
-
-    pub(super) fn release_plots(&self) {
-        for file in self.open_files() {
-            let plot = file.state.lock().plot.take();
-            self.space.lock().release_plot(plot);
+            let ino = file.source.ino;
+            catalog.record(Record::Map { ino, range, backing: None });
+            self.writeback.note_extents_changed(ino, &file.source.map.read());
         }
     }
 
@@ -267,14 +231,27 @@ impl Volume {
             let (held, reserved) =
                 (state.held(), state.recording.as_ref().map_or(0, |(recorder, _)| recorder.memory()));
             // One row fills while the last is written, and a little more evens out the disks.
-            let has_enough = held >= (state.row * 5 / 2).max(8 * MIB).max(reserved);
+            let mut enough = (state.row * 5 / 2).max(8 * MIB).max(reserved);
+            if state.merging != Merging::Off {
+                enough = enough.max(MOST_GATHERED.min(self.engine.slack_limit() / 4));
+            }
+            let has_enough = held >= enough;
             let is_scarce = self.engine.slack_memory.total() + 2 * MIB > self.engine.slack_limit()
                 || self.writeback.flights.total() >= MOST_FLIGHTS;
-            if held + MIB <= reserved || !has_enough && !is_scarce {
+            let has_memory = held + MIB <= reserved || !has_enough && !is_scarce;
+            // A sync that waits for a merge would never end if overwrites kept coming.
+            if has_memory && state.merging != Merging::Draining {
                 return Ok(state);
             }
             caller.go_on()?;
-            if has_enough && state.flights.is_empty() {
+            if state.merging.is_due() {
+                file.landed.wait_for(&mut state, POLL);
+                continue;
+            }
+            if has_enough && state.merging == Merging::Gathering {
+                state.merging = Merging::Relieving;
+                self.writeback.compaction.ask_for_merge(file.source.ino);
+            } else if has_enough && state.flights.is_empty() {
                 self.launch_all(file, &mut state);
             } else if !has_enough {
                 self.writeback.ask_for_memory();
@@ -289,15 +266,45 @@ impl Volume {
         if !state.is_clean() {
             caller.require_patience()?;
         }
-        let target = self.launch_all(file, &mut state);
+        self.launch_all(file, &mut state);
         // A cause that has gone must not fail this call, so it waits for one more attempt.
         state.trouble = None;
-        while state.landings < target {
-            self.require_unbroken()?;
-            state.trouble.map_or(Ok(()), Err)?;
-            caller.go_on()?;
-            file.landed.wait_for(&mut state, POLL);
+        let merges = state.merges_ended;
+        while state.merging != Merging::Off && state.merges_ended == merges {
+            let landings = state.landings;
+            self.await_news(file, &mut state, caller)?;
+            if state.landings > landings {
+                caller.excuse_wait();
+            }
         }
+        self.await_flights(file, &mut state, caller)
+    }
+
+    /// Returns once the flights that the file has now have landed.
+    pub(super) fn await_flights(
+        &self,
+        file: &OpenFile,
+        state: &mut MutexGuard<'_, FileState>,
+        caller: &Caller,
+    ) -> Result<()> {
+        let target = state.landings + state.flights.len() as u64;
+        while state.landings < target {
+            self.await_news(file, state, caller)?;
+        }
+        Ok(())
+    }
+
+    /// Waits a moment for a landing, unless none can come.
+    fn await_news(
+        &self,
+        file: &OpenFile,
+        state: &mut MutexGuard<'_, FileState>,
+        caller: &Caller,
+    ) -> Result<()> {
+        self.require_unbroken()?;
+        state.trouble.map_or(Ok(()), Err)?;
+        caller.go_on()?;
+        file.landed.wait_for(state, POLL);
         Ok(())
     }
 
@@ -309,7 +316,7 @@ impl Volume {
     pub fn sync_all(&self, caller: &Caller) -> Result<()> {
         caller.require_patience()?;
         let files = self.open_files();
-        files.iter().for_each(|file| _ = self.launch_all(file, &mut file.state.lock()));
+        files.iter().for_each(|file| self.launch_all(file, &mut file.state.lock()));
         let stored: Vec<_> = files.iter().map(|file| self.store(file, caller)).collect();
         self.commit(caller).and(stored.into_iter().collect())
     }

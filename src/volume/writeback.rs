@@ -3,14 +3,24 @@
 //! Invariant: a row enters the catalog only after every member that is not known to have failed has
 //! taken its element. If one does not, the whole batch is placed again elsewhere.
 
+mod compaction;
+mod host;
+mod regions;
+mod replace;
+
+pub use replace::Purpose;
+
 use super::dirty::Batch;
-use super::file::OpenFile;
+use super::file::{FileState, OpenFile, Origin};
+use super::write::Overheads;
 use super::{Bell, Error, Volume};
-use crate::catalog::{Backing, Ino, Plot, Record, Request};
+use crate::catalog::{Backing, ExtentMap, Ino, Plot, Record, Request};
 use crate::disk::{Buffer, is_host_full};
 use crate::layout::{CELL, Code, Run, cells, intersect, span};
 use crate::schedule::Owner;
-use crate::stream::{Effect, Element, Lease, POLL, Pending, Piece, Tally, derive, task};
+use crate::stream::{Effect, Element, Lease, POLL, Pending, Piece, Tally, derive, spawn, task};
+use compaction::Compaction;
+use host::HostSpace;
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -27,6 +37,11 @@ pub struct Writeback {
     pub bell: Bell,
     /// Counts the flights of all files.
     pub flights: Tally,
+    /// Counts the dirty stretches of all files.
+    pub stretches: Tally,
+    pub host: HostSpace,
+    pub compaction: Compaction,
+    pub overheads: Overheads,
     /// Counts the times that a place has been given another disk. Change it with the catalog locked.
     pub disk_swaps: AtomicU64,
     arrivals: Mutex<Vec<Arc<OpenFile>>>,
@@ -43,6 +58,21 @@ impl Writeback {
     pub fn attend(&self, file: &Arc<OpenFile>) {
         self.watch(file);
         self.bell.ring();
+    }
+
+    /// A writer has changed the file's extents in a way that may leave waste, or use up reserved space.
+    pub fn note_extents_changed(&self, ino: Ino, map: &ExtentMap) {
+        if map.reserved() == 0 {
+            self.overheads.forget(ino);
+        }
+        let is_compact = match map.all() {
+            [] => true,
+            [only] => only.run().is_some_and(|run| run.row_range(0) == only.range),
+            _ => false,
+        };
+        if !is_compact {
+            self.compaction.note_change(ino);
+        }
     }
 
     pub fn ask_for_memory(&self) {
@@ -64,6 +94,15 @@ struct Attempt {
     memory: Lease,
 }
 
+/// Why an attempt came to nothing, the least serious first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Setback {
+    /// A disk failed, hangs or was swapped. Another place will do.
+    Disk,
+    VolumeFull,
+    HostFull,
+}
+
 enum Stage {
     Due(Instant),
     Writing(Attempt),
@@ -78,11 +117,27 @@ struct Client {
 impl Volume {
     /// What keeps accepted writes from being stored, for `status`.
     pub(super) fn write_problems(&self) -> Vec<String> {
-        let trouble = self.open_files().iter().find_map(|file| file.state.lock().trouble);
-        Vec::from_iter(trouble.map(|error| format!("accepted writes cannot be stored yet: {error}")))
+        let mut problems = Vec::new();
+        if self.writeback.host.is_full() {
+            problems.push(
+                "the filesystem under the images is full, so new data is refused; make room on it".into(),
+            );
+        }
+        if let Some(error) = self.open_files().iter().find_map(|file| file.state.lock().trouble) {
+            problems.push(format!("accepted writes cannot be stored yet: {error}"));
+        }
+        problems
     }
 
     pub(super) fn write_back(self: &Arc<Self>) {
+        let volume = self.clone();
+        let compactor = spawn("compact", move || volume.compact());
+        self.serve_files();
+        self.writeback.compaction.bell.ring();
+        compactor.join().expect("a panic ends the process");
+    }
+
+    fn serve_files(&self) {
         let mut clients = BTreeMap::<Ino, Client>::new();
         while !self.stopped.load(SeqCst) {
             self.writeback.bell.wait(if clients.is_empty() { 10 * POLL } else { POLL });
@@ -95,7 +150,7 @@ impl Volume {
             }
             if self.writeback.memory_wanted.swap(false, SeqCst) && self.writeback.flights.total() == 0 {
                 let fullest = clients.values().max_by_key(|client| client.file.state.lock().dirty.memory());
-                fullest.inspect(|client| _ = self.launch_all(&client.file, &mut client.file.state.lock()));
+                fullest.inspect(|client| self.launch_all(&client.file, &mut client.file.state.lock()));
             }
             clients.retain(|_, client| self.serve(client));
         }
@@ -112,23 +167,18 @@ impl Volume {
         drop(state);
         for (index, stage) in stages.iter_mut().enumerate().filter(|_| self.require_unbroken().is_ok()) {
             let outcome = match stage {
-                Stage::Due(due) if *due <= now => {
-                    self.attempt(file, index).map(|attempt| *stage = Stage::Writing(attempt)).ok_or(true)
-                }
+                Stage::Due(due) if *due <= now => self
+                    .attempt(file, index)
+                    .map(|attempt| *stage = Stage::Writing(attempt))
+                    .ok_or(Setback::VolumeFull),
                 Stage::Due(_) => Ok(()),
                 Stage::Writing(attempt) => self.follow(attempt),
             };
-            if let Err(lacks_space) = outcome {
-                self.abandon(std::mem::replace(
-                    stage,
-                    Stage::Due(if lacks_space { now + RETRY } else { now }),
-                ));
+            if let Err(setback) = outcome {
+                self.abandon(std::mem::replace(stage, Stage::Due(now)));
                 self.choose_open_disks();
-                if lacks_space {
-                    self.discard_if_orphaned(file);
-                    file.state.lock().trouble = Some(Error::NoSpace);
-                    file.landed.notify_all();
-                    self.journal.bell.ring();
+                if setback != Setback::Disk && self.must_wait_for_space(file, index, setback) {
+                    *stage = Stage::Due(now + RETRY);
                 } else {
                     self.writeback.bell.ring();
                 }
@@ -144,6 +194,51 @@ impl Volume {
             self.retire(file);
         }
         has_work
+    }
+
+    /// Deals with a flight that found no space. Returns whether it still has something to store.
+    fn must_wait_for_space(&self, file: &OpenFile, index: usize, setback: Setback) -> bool {
+        self.discard_if_orphaned(file);
+        self.journal.bell.ring();
+        let mut state = file.state.lock();
+        let flight = &mut state.flights[index];
+        if setback == Setback::HostFull {
+            flight.refused = Some(self.writeback.host.note_refusal());
+        }
+        if flight.origin == Origin::Copy {
+            flight.live.clear();
+            state.dropped_copies += 1;
+            return false;
+        }
+        state.trouble = Some(Error::NoSpace);
+        file.landed.notify_all();
+        true
+    }
+
+    /// Takes room for all rows of a flight, or for none.
+    fn place(
+        &self,
+        state: &mut FileState,
+        index: usize,
+        mut request: Request,
+    ) -> Option<Vec<(Arc<Run>, u64)>> {
+        let flight = &state.flights[index];
+        let mut space = self.space.lock();
+        if let Some(replaces) = flight.replaces {
+            return space.place_all(request, replaces);
+        }
+        let mut rows = Vec::new();
+        while !request.range.is_empty() {
+            let stripe = flight.stripe.as_ref().filter(|_| request.range == flight.batch.range);
+            let exact = stripe.and_then(|stripe| space.place_exactly(&request, stripe.shape, &stripe.disks));
+            let Some((run, row)) = exact.or_else(|| space.place(&request, &mut state.plot)) else {
+                space.release_rows(&rows);
+                return None;
+            };
+            request.range.start = run.row_range(row).end;
+            rows.push((run, row));
+        }
+        Some(rows)
     }
 
     /// Places a flight and queues its writes, unless there is no space.
@@ -179,30 +274,16 @@ impl Volume {
         if state.flights[index].live.is_empty() {
             request.range.start = request.range.end;
         }
-        let memory = self.engine.slack_memory.lease(0);
+        let rows = self.place(&mut state, index, request)?;
         let mut attempt = Attempt {
-            rows: Vec::new(),
+            last_resort: rows.iter().any(|(run, _)| !run.disks().common(health.shunned()).is_empty()),
+            rows,
             pieces: Vec::new(),
             writes: Vec::new(),
             abandoned: Arc::default(),
-            last_resort: false,
             disk_swaps,
-            memory,
+            memory: self.engine.slack_memory.lease(0),
         };
-        while !request.range.is_empty() {
-            let mut space = self.space.lock();
-            let stripe = state.flights[index].stripe.as_ref().filter(|_| request.range == batch.range);
-            let exact = stripe.and_then(|stripe| space.place_exactly(&request, stripe.shape, &stripe.disks));
-            let placed = exact.or_else(|| space.place(&request, &mut state.plot));
-            drop(space);
-            let Some((run, row)) = placed else {
-                self.abandon(Stage::Writing(attempt));
-                return None;
-            };
-            request.range.start = run.row_range(row).end;
-            attempt.last_resort |= !run.disks().common(health.shunned()).is_empty();
-            attempt.rows.push((run, row));
-        }
         state.flights[index].promise.set(0);
         let layout = state.layout;
         self.aim(file, &mut state, layout);
@@ -273,31 +354,32 @@ impl Volume {
         elements
     }
 
-    /// Takes in the writes that have ended. An error says that the attempt is lost, and whether for lack of space.
-    fn follow(&self, attempt: &mut Attempt) -> Result<(), bool> {
+    /// Takes in the writes that have ended. An error says that the attempt is lost.
+    fn follow(&self, attempt: &mut Attempt) -> Result<(), Setback> {
         let shunned = self.engine.health.shunned();
-        let mut outcome =
-            if attempt.disk_swaps == self.writeback.disk_swaps.load(SeqCst) { Ok(()) } else { Err(false) };
-        attempt.writes.retain(|write| match self.engine.poll(write) {
-            Some(result) => {
-                outcome = outcome.and(result.map_err(|error| is_host_full(&error)));
-                false
-            }
-            None => {
+        let mut setback = None;
+        if attempt.disk_swaps != self.writeback.disk_swaps.load(SeqCst) {
+            setback = Some(Setback::Disk);
+        }
+        attempt.writes.retain(|write| {
+            let result = self.engine.poll(write);
+            let found = match &result {
+                Some(Err(error)) if is_host_full(error) => Some(Setback::HostFull),
+                Some(Err(_)) => Some(Setback::Disk),
                 // Rather than wait for a disk that hangs, write elsewhere.
-                if shunned.contains(write.disk) && !attempt.last_resort {
-                    outcome = outcome.and(Err(false));
-                }
-                true
-            }
+                None if shunned.contains(write.disk) && !attempt.last_resort => Some(Setback::Disk),
+                Some(Ok(())) | None => None,
+            };
+            setback = setback.max(found);
+            result.is_none()
         });
-        outcome
+        setback.map_or(Ok(()), Err)
     }
 
     fn abandon(&self, stage: Stage) {
         if let Stage::Writing(attempt) = stage {
             attempt.abandoned.store(true, SeqCst);
-            attempt.rows.into_iter().for_each(|(run, row)| self.space.lock().release(&(run, row..row + 1)));
+            self.space.lock().release_rows(&attempt.rows);
         }
     }
 
@@ -312,6 +394,7 @@ impl Volume {
         };
         let mut state = file.state.lock();
         let flight = state.flights.pop_front().expect("each stage has a flight");
+        let covers_extents = file.source.map.read().within(&flight.batch.range).next().is_some();
         for (run, row) in &attempt.rows {
             let held = run.row_range(*row);
             if !flight.live.overlaps(&held) {
@@ -329,6 +412,16 @@ impl Volume {
             state.overlay(attrs);
         });
         drop(catalog);
+        let has_short_row = attempt.rows.iter().any(|(run, _)| run.shape.is_tail);
+        if flight.origin == Origin::Write && (covers_extents || has_short_row) {
+            self.writeback.note_extents_changed(ino, &file.source.map.read());
+        }
+        if let Some(refused) = flight.refused {
+            drop(refused);
+            if !attempt.rows.is_empty() {
+                self.writeback.host.note_room();
+            }
+        }
         file.source.hand_over(&attempt.pieces);
         (state.landings, state.trouble, state.touched) = (state.landings + 1, None, None);
         self.account(&mut state);
