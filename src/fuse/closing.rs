@@ -16,9 +16,12 @@ const LONGEST_WAIT: Duration = Duration::from_millis(500);
 /// Waiting in `close()` takes at most one part in this many of the time.
 const WAIT_RATIO: u32 = 20;
 /// The waiting that can be saved up, which is enough for a film and the files that come with it.
-const SAVED_WAIT: Duration = Duration::from_millis(500);
-/// The pause between commits that nobody waits for. Each costs a block of the log, and a flush of the disks.
-const PAUSE: Duration = Duration::from_millis(50);
+const SAVED_WAIT: Duration = Duration::from_millis(250);
+/// A run of files has ended when none is closed for this long. Each commit in the middle of one would cost
+/// a seek and a flush on several disks.
+const QUIET: Duration = Duration::from_millis(30);
+/// A run that goes on is committed about this often.
+const LONGEST_GATHERING: Duration = Duration::from_millis(1500);
 
 /// A leaky bucket of waiting time.
 struct WaitBudget {
@@ -100,15 +103,24 @@ impl Committer {
         state.closed.insert(ino);
     }
 
+    /// Waits until a commit is due, and returns its files.
+    fn gather(&self) -> BTreeSet<Ino> {
+        let mut state = self.state.lock();
+        self.file_closed.wait_while(&mut state, |state| state.closed.is_empty());
+        let began = Instant::now();
+        let mut seen = 0;
+        while !state.is_awaited && state.closed.len() > seen && began.elapsed() < LONGEST_GATHERING {
+            seen = state.closed.len();
+            self.file_closed.wait_while_for(&mut state, |state| !state.is_awaited, QUIET);
+        }
+        state.is_awaited = false;
+        state.commits_begun += 1;
+        std::mem::take(&mut state.closed)
+    }
+
     fn run(&self) {
         loop {
-            let mut state = self.state.lock();
-            self.file_closed.wait_while(&mut state, |state| state.closed.is_empty());
-            let files = std::mem::take(&mut state.closed);
-            state.is_awaited = false;
-            state.commits_begun += 1;
-            drop(state);
-
+            let files = self.gather();
             // What fails here is tried again by the volume, and reported by `close`, `fsync` and `status`.
             if self.volume.has_spare_time()
                 && let Err(error) = self.volume.sync_files(&files)
@@ -116,10 +128,8 @@ impl Committer {
                 log::debug!("closed files cannot be committed yet: {error}");
             }
 
-            let mut state = self.state.lock();
-            state.commits_ended += 1;
+            self.state.lock().commits_ended += 1;
             self.commit_ended.notify_all();
-            self.file_closed.wait_while_for(&mut state, |state| !state.is_awaited, PAUSE);
         }
     }
 }
@@ -137,7 +147,7 @@ mod tests {
         let mut waited = Duration::ZERO;
         for file in 0..100_000 {
             now += copying;
-            assert!(file >= 5 || budget.allows_wait(now));
+            assert!(file >= 3 || budget.allows_wait(now));
             if budget.allows_wait(now) {
                 budget.spend(now, commit);
                 now += commit;
