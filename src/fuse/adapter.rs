@@ -325,7 +325,7 @@ impl Filesystem for Adapter {
         };
         let (volume, old, new) = (self.volume.clone(), old.as_bytes().to_vec(), new.as_bytes().to_vec());
         let rename = move |caller: &Caller| {
-            volume.rename(
+            volume.rename_for_user(
                 (Node::from(from).changeable(&old)?, &old),
                 (Node::from(to).changeable(&new)?, &new),
                 how,
@@ -338,7 +338,12 @@ impl Filesystem for Adapter {
     fn link(&self, request: &Request, node: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
         let link = move |caller: &Caller| {
-            volume.link(Node::from(node).ino()?, Node::from(folder).changeable(&name)?, &name, caller)
+            volume.link_for_user(
+                Node::from(node).ino()?,
+                Node::from(folder).changeable(&name)?,
+                &name,
+                caller,
+            )
         };
         self.change(request, self.syncs_names, link, |linked| {
             reply_entry(reply, linked.map(|stat| (Node::Main(stat.ino), stat)))
@@ -601,7 +606,7 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
-        let remove = move |_: &Caller| volume.remove_xattr(Node::from(node).writable()?, &name);
+        let remove = move |caller: &Caller| volume.remove_xattr(Node::from(node).writable()?, &name, caller);
         self.change(request, self.syncs_all, remove, |outcome| reply_empty(reply, outcome));
     }
 

@@ -157,6 +157,25 @@ impl<T: Track> Scheduler<T> {
         )
     }
 
+    /// The part of the volume that `clips` take, of what the clips `beside` them leave. It is that of the
+    /// scarcest of three things: the time of any one disk, memory, and room in the timetable.
+    pub fn standing_share(&self, clips: &[&Showing], beside: &[&Showing]) -> f64 {
+        /// Checking a timetable takes the square of its length, and streams wait meanwhile.
+        const TIMETABLE_ROOM: f64 = 1000.0;
+        let part = |needed: f64, left: f64| if needed < left { needed / left } else { 1.0 };
+        let memory_of = |clips: &[&Showing]| {
+            clips.iter().map(|showing| self.memory_for(&showing.grid, false)).sum::<u64>() as f64
+        };
+        let mut share = part(memory_of(clips), self.policy.memory as f64 - memory_of(beside));
+        share = share.max(part(clips.len() as f64, TIMETABLE_ROOM));
+        let taken = self.peaks(beside.iter().copied());
+        for (disk, peak) in self.peaks(clips.iter().copied()) {
+            let left = self.ledger.bookable(disk) * self.policy.round - taken.get(&disk).unwrap_or(&0.0);
+            share = share.max(part(peak, left));
+        }
+        share
+    }
+
     /// Books, changes and withdraws periodic clips: all of them, or if that does not fit, none.
     pub fn set_showings(&mut self, changes: &BTreeMap<u64, Option<Showing>>) -> Result<(), Refusal> {
         let costs = Vec::from_iter(self.peaks(self.showings(changes)));

@@ -17,6 +17,11 @@ pub enum Refusal {
     Link { node: u8, disk: DiskId, needed: f64, free: f64 },
     #[error("it needs {} of buffer, and {} is free; mount with a larger -o memory", show_size(*needed), show_size(*free))]
     Memory { needed: u64, free: u64 },
+    /// For periodic clips only. Both figures are parts of what administrators' clips leave.
+    #[error("the periodic clips of user {uid} would take {:.0}% of the volume, and -o book_per_user allows {:.0}%", (needed * 100.0).ceil(), limit * 100.0)]
+    UserLimit { uid: u32, needed: f64, limit: f64 },
+    #[error("the periodic clips of ordinary users would take {:.0}% of the volume, and -o book_all_users allows {:.0}%", (needed * 100.0).ceil(), limit * 100.0)]
+    AllUsersLimit { needed: f64, limit: f64 },
 }
 
 #[derive(Clone, Default)]

@@ -271,7 +271,9 @@ impl Engine {
     fn refuse(&self, seats: &mut Seats, applicant: &Applicant, refusal: Refusal) -> Denied {
         let Applicant { viewer, rate, ino, .. } = *applicant;
         let resource = match refusal {
-            Refusal::DiskTime { .. } => Resource::DiskTime,
+            Refusal::DiskTime { .. } | Refusal::UserLimit { .. } | Refusal::AllUsersLimit { .. } => {
+                Resource::DiskTime
+            }
             Refusal::Link { .. } => Resource::Link,
             Refusal::Memory { .. } => Resource::Memory,
         };

@@ -10,7 +10,30 @@ use std::time::{Duration, SystemTime};
 /// New reservations by inode number; `None` withdraws one.
 pub type Showings = BTreeMap<u64, Option<Showing>>;
 
+/// The parts of the volume that the periodic clips of ordinary users may hold.
+#[derive(Clone, Copy, Debug)]
+pub struct BookingLimits {
+    pub per_user: f64,
+    pub all_users: f64,
+}
+
+impl Default for BookingLimits {
+    /// Half is always left for viewers, and no one user takes all of the other half.
+    fn default() -> Self {
+        Self { per_user: 0.25, all_users: 0.5 }
+    }
+}
+
 impl Engine {
+    pub fn booking_limits(&self) -> BookingLimits {
+        self.settings.manners.limits
+    }
+
+    /// The part of the volume that `clips` take, of what the clips `beside` them leave.
+    pub fn standing_share(&self, clips: &[&Showing], beside: &[&Showing]) -> f64 {
+        self.schedule(|scheduler, _| scheduler.standing_share(clips, beside))
+    }
+
     pub fn set_showings(&self, changes: &Showings) -> Result<(), Refusal> {
         self.schedule(|scheduler, _| scheduler.set_showings(changes))
     }

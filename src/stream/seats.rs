@@ -4,6 +4,7 @@ use super::Engine;
 use super::admission::{Applicant, Claim, Wish};
 use super::budget::Lease;
 use super::cache::{Source, Window};
+use super::periodic::BookingLimits;
 use super::track::footprint;
 use super::wait::Viewer;
 use crate::catalog::Ino;
@@ -37,6 +38,7 @@ pub struct Manners {
     pub linger: Duration,
     /// A viewer of a periodic clip starts at once, on a stream of its own, while the volume is less full than this.
     pub ample: f64,
+    pub limits: BookingLimits,
 }
 
 /// `close()` returns after the kernel's flush, but before its release reaches us. This covers the gap.

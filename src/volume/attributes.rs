@@ -31,6 +31,7 @@ impl Volume {
         }
         let mut catalog = self.catalog.write();
         self.fold(&mut catalog, ino);
+        let former_owner = catalog.get(ino)?.attrs.uid;
         catalog.update(ino, |attrs| {
             attrs.mode = change.mode.unwrap_or(attrs.mode);
             attrs.uid = change.uid.unwrap_or(attrs.uid);
@@ -39,6 +40,9 @@ impl Volume {
             attrs.modified = change.modified.unwrap_or(attrs.modified);
             attrs.changed = Timestamp::now();
         });
+        if change.uid.is_some_and(|owner| owner != former_owner) {
+            self.follow_owner(&mut catalog, ino, former_owner);
+        }
         self.stat_in(&catalog, ino)
     }
 

@@ -56,7 +56,15 @@ impl Default for MountOptions {
     fn default() -> Self {
         let [wait, pause, idle, linger] = [600, 300, 3, 3].map(Duration::from_secs);
         Self {
-            manners: Manners { when_full: WhenFull::Refuse, wait, pause, idle, linger, ample: 0.5 },
+            manners: Manners {
+                when_full: WhenFull::Refuse,
+                wait,
+                pause,
+                idle,
+                linger,
+                ample: 0.5,
+                limits: Default::default(),
+            },
             startup: Startup::default(),
             scanners: Scanners::default(),
             scan: true,
@@ -153,6 +161,8 @@ impl MountOptions {
                     )?);
             }
             ("private_below", Some(load)) => self.manners.ample = percent(load)?,
+            ("book_per_user", Some(share)) => self.manners.limits.per_user = percent(share)?,
+            ("book_all_users", Some(share)) => self.manners.limits.all_users = percent(share)?,
             ("publish", Some(folder)) => self.web.publish = Some(folder.into()),
             ("listen", Some(place)) => self.web.listen = address(place)?,
             ("metrics", Some(place)) => self.web.metrics = Some(address(place)?),

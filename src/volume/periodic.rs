@@ -1,13 +1,17 @@
 //! The standing reservations of periodic clips. A clip is booked first, and laid out as a matrix afterwards.
 
+mod limits;
+
+use super::xattr::is_administrator;
 use super::{Error, Result, Volume};
 use crate::catalog::{Catalog, Ino, Periodic, Record};
 use crate::disk::DiskSet;
 use crate::layout::{Layout, Matrix, Pattern};
 use crate::report::PeriodicClip;
-use crate::schedule::{Grid, Refusal};
-use crate::stream::{Showings, Source};
+use crate::schedule::{Grid, Refusal, Showing};
+use crate::stream::{Caller, Showings, Source};
 use crate::units::Rate;
+use limits::{APPROVED, UNAPPROVED, charged_user};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -30,9 +34,12 @@ impl Wish {
 /// New reservations; `None` withdraws one.
 pub type Bookings = BTreeMap<Ino, Option<Periodic>>;
 
+fn showing_of(periodic: &Periodic) -> Showing {
+    periodic.matrix.showing(periodic.start, periodic.forest)
+}
+
 fn showings(bookings: &Bookings) -> Showings {
-    let showing = |periodic: &Periodic| periodic.matrix.showing(periodic.start, periodic.forest);
-    bookings.iter().map(|(ino, periodic)| (ino.0, periodic.as_ref().map(showing))).collect()
+    bookings.iter().map(|(ino, periodic)| (ino.0, periodic.as_ref().map(showing_of))).collect()
 }
 
 /// A period in whole rounds, never longer than was asked for. It is cut to a multiple of the rotation, which
@@ -96,7 +103,7 @@ impl Volume {
     }
 
     /// The group of disks and the start that suit a clip best, beside the `earlier` ones of its batch.
-    fn propose(&self, wish: &Wish, earlier: &Bookings) -> Result<Periodic> {
+    fn propose(&self, wish: &Wish, forest: u32, earlier: &Bookings) -> Result<Periodic> {
         let (pattern, groups) = self.groups(wish.layout).ok_or(Error::NoSpace)?;
         let (grid, earlier) = (self.grid_for(wish, &pattern)?, showings(earlier));
         self.require_row_fits(&grid, &pattern)?;
@@ -105,11 +112,11 @@ impl Volume {
             let room = disks.iter().map(|disk| self.space.lock().free_on(disk)).min()?;
             let needed = matrix.row_count() * pattern.visit(&grid) * pattern.code.members() as u64
                 / disks.len() as u64;
-            let (start, peak) = self.engine.best_start(&matrix.showing(0, 0), &earlier);
+            let (start, peak) = self.engine.best_start(&matrix.showing(0, forest), &earlier);
             (needed < room).then_some((
                 peak,
                 room,
-                Periodic { period: wish.period, rate: wish.rate, matrix, start, forest: 0 },
+                Periodic { period: wish.period, rate: wish.rate, matrix, start, forest },
             ))
         });
         offers
@@ -120,12 +127,39 @@ impl Volume {
 
     /// Gives these files the reservations that they wish for: all of them, or none.
     pub(super) fn book(&self, catalog: &mut Catalog, wishes: &[(Ino, Option<Wish>)]) -> Result<()> {
+        self.book_in_forest(catalog, wishes, UNAPPROVED)
+    }
+
+    /// The same at someone's request. What an administrator asks for counts against nobody's limit.
+    pub(super) fn book_for(
+        &self,
+        catalog: &mut Catalog,
+        wishes: &[(Ino, Option<Wish>)],
+        caller: &Caller,
+    ) -> Result<()> {
+        self.book_in_forest(catalog, wishes, if is_administrator(caller.uid) { APPROVED } else { UNAPPROVED })
+    }
+
+    fn book_in_forest(
+        &self,
+        catalog: &mut Catalog,
+        wishes: &[(Ino, Option<Wish>)],
+        forest: u32,
+    ) -> Result<()> {
         let changed =
             Vec::from_iter(wishes.iter().filter(|(ino, wish)| !self.is_booked_for(catalog, *ino, *wish)));
         let mut bookings: Bookings = changed.iter().map(|(ino, _)| (*ino, None)).collect();
         for (ino, wish) in changed {
-            let periodic = wish.as_ref().map(|wish| self.propose(wish, &bookings)).transpose()?;
-            bookings.insert(*ino, periodic);
+            let Some(wish) = wish else { continue };
+            // A clip that only moves to other disks keeps its approval.
+            let old = catalog.get(*ino)?.periodic();
+            let stays_approved = old.is_some_and(|old| old.forest != UNAPPROVED && Wish::of(old) == *wish);
+            let forest = if stays_approved { APPROVED } else { forest };
+            bookings.insert(*ino, Some(self.propose(wish, forest, &bookings)?));
+            // Placing clips takes the scheduler's time, so a batch ends at the first that passes a limit.
+            if forest == UNAPPROVED {
+                self.check_limits(catalog, &bookings).map_err(Error::Busy)?;
+            }
         }
         self.put_in_force(catalog, bookings)
     }
@@ -160,19 +194,25 @@ impl Volume {
         let catalog = self.catalog.read();
         let members = self.config.read().disks(|_| true);
         let stored = catalog.files(0).filter_map(|(ino, inode, _)| Some((ino, inode.periodic()?.clone())));
-        let all: Bookings = stored
+        let (of_users, of_administrators): (Vec<_>, Vec<_>) = stored
             .filter(|(_, periodic)| periodic.matrix.disks.minus(members).is_empty())
-            .map(|(ino, periodic)| (ino, Some(periodic)))
-            .collect();
-        if all.is_empty() || self.engine.set_showings(&showings(&all)).is_ok() {
-            return;
-        }
-        for (ino, showing) in showings(&all) {
-            if let Err(refusal) = self.engine.set_showings(&[(ino, showing)].into()) {
-                log::warn!(
-                    "{} is played on demand only, as its phases do not fit: {refusal}",
-                    crate::units::show_name(&catalog.path(Ino(ino)))
-                );
+            .partition(|(ino, periodic)| charged_user(&catalog, *ino, periodic).is_some());
+        let take_up = |clips: &[(Ino, Periodic)]| {
+            let bookings = clips.iter().map(|(ino, periodic)| (*ino, Some(periodic.clone()))).collect();
+            self.check_limits(&catalog, &bookings)?;
+            self.engine.set_showings(&showings(&bookings))
+        };
+        for clips in [of_administrators, of_users] {
+            if clips.is_empty() || take_up(&clips).is_ok() {
+                continue;
+            }
+            for clip @ (ino, _) in &clips {
+                if let Err(refusal) = take_up(std::slice::from_ref(clip)) {
+                    log::warn!(
+                        "{} is played on demand only, as its phases do not fit: {refusal}",
+                        crate::units::show_name(&catalog.path(*ino))
+                    );
+                }
             }
         }
     }

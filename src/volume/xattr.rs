@@ -1,10 +1,17 @@
 //! Extended attributes, and the settings that `user.reelfs.*` stands for.
 
+mod inheritance;
+
+pub use inheritance::is_administrator;
+
 use super::{Error, Result, Volume};
 use crate::catalog::{Catalog, Ino, NameError, Record, Timestamp};
 use crate::layout::Layout;
 use crate::stream::Caller;
 use crate::units::Rate;
+use inheritance::{
+    BY_ADMINISTRATOR, has_settings, inherited, note_author, require_say, setting_for, speaks_for,
+};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -44,15 +51,53 @@ impl FromStr for Period {
     }
 }
 
-/// The value of a setting on the inode or the nearest folder above it, and whether it is the inode's own.
-fn inherited<'a>(catalog: &'a Catalog, ino: Ino, name: &[u8]) -> Option<(&'a [u8], bool)> {
-    catalog.ancestry(ino).find_map(|(at, inode)| Some((&inode.xattr(name)?[..], at == ino)))
+fn parse_period(value: &[u8]) -> Option<Duration> {
+    parse(value).map(|Period(period)| period)
+}
+
+/// A period that is about to be set on a file or folder, or with none, removed from it.
+struct PeriodChange {
+    top: Ino,
+    period: Option<Duration>,
+    is_by_administrator: bool,
+}
+
+impl PeriodChange {
+    fn new(top: Ino, period: Option<Duration>, caller: &Caller) -> Self {
+        Self { top, period, is_by_administrator: is_administrator(caller.uid) }
+    }
+
+    /// The inode whose period will apply to `file`, and that period.
+    fn source_for(&self, catalog: &Catalog, file: Ino) -> Option<(Ino, Duration)> {
+        let owner = catalog.inode(file)?.attrs.uid;
+        catalog.ancestry(file).find_map(|(holder, inode)| {
+            let period = if holder == self.top {
+                self.period.filter(|_| self.is_by_administrator || speaks_for(inode, owner))
+            } else {
+                setting_for(inode, PERIOD, owner).and_then(parse_period)
+            };
+            Some((holder, period?))
+        })
+    }
+
+    /// The files that it concerns, each with the period that it will have.
+    fn clips(&self, catalog: &Catalog) -> impl Iterator<Item = (Ino, Option<Duration>)> {
+        catalog.files_below(self.top, |_, _| true).into_iter().filter_map(|file| {
+            let source = self.source_for(catalog, file);
+            let old_holder = inherited(catalog, file, PERIOD).map(|old| old.holder);
+            let new_holder = source.map(|(holder, _)| holder);
+            if old_holder != Some(self.top) && new_holder != Some(self.top) {
+                return None;
+            }
+            Some((file, source.map(|(_, period)| period)))
+        })
+    }
 }
 
 impl Volume {
     /// The rate that a user has set for the inode, and whether on the inode itself.
     pub(super) fn stated_rate(&self, catalog: &Catalog, ino: Ino) -> Option<(Rate, bool)> {
-        inherited(catalog, ino, RATE).and_then(|(value, own)| Some((parse(value)?, own)))
+        inherited(catalog, ino, RATE).and_then(|rate| Some((parse(rate.value)?, rate.holder == ino)))
     }
 
     /// The stated rate, or else the probed one, as the catalog has them now.
@@ -71,50 +116,45 @@ impl Volume {
     }
 
     pub(super) fn layout_of(&self, catalog: &Catalog, ino: Ino) -> Layout {
-        inherited(catalog, ino, LAYOUT).and_then(|(value, _)| parse(value)).unwrap_or(self.layout)
+        inherited(catalog, ino, LAYOUT).and_then(|layout| parse(layout.value)).unwrap_or(self.layout)
     }
 
     pub(super) fn period_of(&self, catalog: &Catalog, ino: Ino) -> Option<Duration> {
-        inherited(catalog, ino, PERIOD).and_then(|(value, _)| parse(value)).map(|Period(period)| period)
+        inherited(catalog, ino, PERIOD).and_then(|period| parse_period(period.value))
     }
 
     pub(super) fn is_pinned(&self, catalog: &Catalog, ino: Ino) -> bool {
-        inherited(catalog, ino, PIN).is_some_and(|(value, _)| parse(value) == Some(1u8))
+        inherited(catalog, ino, PIN).is_some_and(|pin| parse(pin.value) == Some(1u8))
     }
 
-    /// All that decides how the files in a folder lie.
-    pub(super) fn settings_of(
-        &self,
-        catalog: &Catalog,
-        ino: Ino,
-    ) -> (Layout, Option<(Duration, Option<Rate>)>) {
-        let rate = || self.stated_rate(catalog, ino).map(|(rate, _)| rate);
-        (self.layout_of(catalog, ino), self.period_of(catalog, ino).map(|period| (period, rate())))
+    /// The folders at and above this one that have settings. They decide how the files in it lie.
+    pub(super) fn settings_of(&self, catalog: &Catalog, folder: Ino) -> Vec<Ino> {
+        catalog.ancestry(folder).filter(|(_, inode)| has_settings(inode)).map(|(ino, _)| ino).collect()
     }
 
-    /// Books the clips at and below `top` for the period that it is about to get.
-    fn book_period(&self, catalog: &mut Catalog, top: Ino, period: Option<Duration>) -> Result<()> {
-        let mut files = catalog.files_below(top, |ino, inode| ino == top || inode.xattr(PERIOD).is_none());
-        // A file with several names inherits through the one that it was given last.
-        files.retain(|file| catalog.ancestry(*file).any(|(above, _)| above == top));
-        let wishes = Vec::from_iter(files.into_iter().map(|ino| (ino, self.wish(catalog, ino, period))));
+    /// Books clips for the periods that they are about to get.
+    fn book_period(&self, catalog: &mut Catalog, change: &PeriodChange, caller: &Caller) -> Result<()> {
+        let wishes =
+            Vec::from_iter(change.clips(catalog).map(|(ino, period)| (ino, self.wish(catalog, ino, period))));
+        let is_wanted = change.period.is_some_and(|period| !period.is_zero());
         let outcome = match wishes[..] {
-            [(ino, None)] if ino == top && period.is_some_and(|period| !period.is_zero()) => {
-                Err(Error::NoRate)
-            }
-            _ => self.book(catalog, &wishes),
+            [(ino, None)] if ino == change.top && is_wanted => Err(Error::NoRate),
+            _ => self.book_for(catalog, &wishes, caller),
         };
         outcome.inspect_err(|error| {
-            log::warn!("{} cannot have that period: {error}", crate::units::show_name(&catalog.path(top)))
+            let path = crate::units::show_name(&catalog.path(change.top));
+            log::warn!("{path} cannot have that period: {error}");
         })
     }
 
     /// Sets the attributes that stand for a reservation which has been made.
     pub(super) fn put_settings(&self, catalog: &mut Catalog, ino: Ino, wish: Option<&super::periodic::Wish>) {
         let Some(wish) = wish else {
-            let inherits =
-                catalog.get(ino).is_ok_and(|inode| self.period_of(catalog, inode.parent).is_some());
-            return self.put_xattr(catalog, ino, PERIOD, inherits.then_some(b"0"));
+            self.put_xattr(catalog, ino, PERIOD, None);
+            if self.period_of(catalog, ino).is_some() {
+                self.put_xattr(catalog, ino, PERIOD, Some(b"0"));
+            }
+            return;
         };
         self.put_xattr(
             catalog,
@@ -134,7 +174,7 @@ impl Volume {
         let catalog = self.catalog.read();
         let inode = catalog.get(ino)?;
         let stored = if name.starts_with(OURS) {
-            inherited(&catalog, ino, name).map(|(value, _)| value)
+            inherited(&catalog, ino, name).map(|setting| setting.value)
         } else {
             inode.xattr(name).map(|value| &value[..])
         };
@@ -169,6 +209,7 @@ impl Volume {
             .xattrs
             .iter()
             .map(|(name, _)| name)
+            .filter(|name| !name.starts_with(BY_ADMINISTRATOR))
             .filter(|name| is_root || !name.starts_with(b"trusted."));
         Ok(names.flat_map(|name| name.iter().copied().chain([0])).collect())
     }
@@ -181,13 +222,14 @@ impl Volume {
         mode: XattrMode,
         caller: &Caller,
     ) -> Result<()> {
+        require_say(self.catalog.read().get(ino)?, name, caller)?;
         match name {
             RATE if parse::<Rate>(value).is_some() => {}
             LAYOUT if parse::<Layout>(value).is_some() => {}
             PERIOD if parse::<Period>(value).is_some() => self.find_rates(ino, caller)?,
             PIN if matches!(parse(value), Some(0 | 1u8)) => {}
             TIER | NEXT_START => return Err(Error::Forbidden),
-            _ if name.starts_with(OURS) => return Err(Error::Invalid),
+            _ if name.starts_with(OURS) || name.starts_with(BY_ADMINISTRATOR) => return Err(Error::Invalid),
             // Access lists would be stored and not enforced.
             _ if ![&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space)) => {
                 return Err(Error::Unsupported);
@@ -206,15 +248,17 @@ impl Volume {
                 return Err(Error::NoSpace);
             }
             _ if name == PERIOD => {
-                self.book_period(&mut catalog, ino, parse(value).map(|Period(period)| period))?
+                let change = PeriodChange::new(ino, parse_period(value), caller);
+                self.book_period(&mut catalog, &change, caller)?
             }
             _ => {}
         }
         let old = catalog.get(ino)?.xattr(name).cloned();
+        note_author(&mut catalog, ino, name, is_administrator(caller.uid));
         self.put_xattr(&mut catalog, ino, name, Some(value));
         if (name == RATE || name == LAYOUT) && catalog.get(ino)?.periodic().is_some() {
             let wish = self.wish(&catalog, ino, self.period_of(&catalog, ino));
-            self.book(&mut catalog, &[(ino, wish)])
+            self.book_for(&mut catalog, &[(ino, wish)], caller)
                 .inspect_err(|_| self.put_xattr(&mut catalog, ino, name, old.as_deref()))?;
         }
         drop(catalog);
@@ -242,15 +286,19 @@ impl Volume {
         Ok(())
     }
 
-    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8], caller: &Caller) -> Result<()> {
         self.require_writable()?;
         let mut catalog = self.catalog.write();
         catalog.get(ino)?.xattr(name).ok_or(Error::NoAttribute)?;
+        require_say(catalog.get(ino)?, name, caller)?;
         if name == PERIOD {
-            let above = catalog.ancestry(ino).nth(1).and_then(|(folder, _)| self.period_of(&catalog, folder));
-            self.book_period(&mut catalog, ino, above)
-                .or_else(|_| self.book_period(&mut catalog, ino, None))?;
+            let change = PeriodChange::new(ino, None, caller);
+            if self.book_period(&mut catalog, &change, caller).is_err() {
+                let withdrawals = Vec::from_iter(change.clips(&catalog).map(|(clip, _)| (clip, None)));
+                self.book(&mut catalog, &withdrawals)?;
+            }
         }
+        note_author(&mut catalog, ino, name, false);
         self.put_xattr(&mut catalog, ino, name, None);
         Ok(())
     }

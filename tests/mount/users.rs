@@ -71,3 +71,29 @@ fn changes_take_set_id_bits_and_capabilities_as_on_ext4() {
     assert!(ours == theirs, "{differences:?}");
     assert!(ours.contains("2-0-6777 777") && ours.contains("0-0-6777 6777"), "{ours}");
 }
+
+#[test]
+fn no_attribute_or_link_of_one_user_keeps_another_from_playing() {
+    let site = Site::with("--size 256M --disk-model rate=100MB/s,seek=16ms,latency=9ms d{0..3}.img", "");
+    let other = "setpriv --reuid 61002 --regid 61002 --clear-groups";
+    site.sh("mkdir m/films; setfattr -n user.reelfs.rate -v 100M m/films; head -c 2M /dev/zero >m/films/film
+        chmod 666 m/films/film; install -d -o nobody m/home");
+    let greedy = "mkdir absurd; setfattr -n user.reelfs.rate -v 15G absurd; ln ../films/film absurd/
+        for rate in 300M 100M 30M 10M 3M; do for clip in $rate.{1..12}; do
+            truncate -s 4M $clip; setfattr -n user.reelfs.rate -v $rate $clip
+            setfattr -n user.reelfs.period -v 1s $clip || break
+        done; done";
+    site.put("greedy", greedy.as_bytes());
+    site.sh(&format!(
+        "cd m/home; {NOBODY} bash -e ../../greedy; grep -q 'book_per_user allows 25%' ../../log"
+    ));
+    site.fails(&format!("{NOBODY} setfattr -n user.reelfs.rate -v 15G m/films/film"), 1, "not permitted");
+    for _ in 0..2 {
+        let status = site.status();
+        assert!(!status.periodic.is_empty());
+        assert!(status.disks.iter().all(|disk| disk.load / disk.slowdown <= 0.25), "{:?}", status.disks);
+        assert_eq!(site.sh("getfattr --only-values -n user.reelfs.rate m/films/film"), "100M");
+        site.sh(&format!("{other} cat m/films/film >/dev/null"));
+        site.remount("");
+    }
+}

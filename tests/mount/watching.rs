@@ -37,6 +37,8 @@ fn the_metrics_pass_promtool_and_count_what_happens() {
     ));
     assert!(
         metrics.contains("reelfs_refused_total{volume=\"reelfs\"} 1\n")
+            && metrics.contains("reelfs_damaged{volume=\"reelfs\"} 0\n")
+            && metrics.contains("reelfs_problems{volume=\"reelfs\"} 0\n")
             && metrics.contains("reelfs_disk_up{disk=\"0\",volume=\"reelfs\"} 1"),
         "{metrics}"
     );

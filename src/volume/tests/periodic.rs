@@ -1,12 +1,14 @@
 //! Clips as matrices: their bytes, their reservations, and what happens to both when things change.
 
 use super::bench::{Mounted, Shelf, WRITE, eventually, me, noise, seeds};
-use crate::catalog::Ino;
+use crate::catalog::{Attrs, Ino, Kind, Rename};
 use crate::disk::DiskId;
 use crate::layout::Redundancy;
 use crate::report::Feed;
+use crate::schedule::Refusal;
+use crate::stream::Caller;
 use crate::units::MIB;
-use crate::volume::{Change, Error, OpenMode};
+use crate::volume::{Change, Error, OpenMode, Result, XattrMode};
 
 const PLAY: OpenMode = OpenMode { read: true, write: false, truncate: false, bulk: false };
 const LEN: u64 = 9 * MIB + 12_345;
@@ -49,7 +51,7 @@ fn every_placement_keeps_its_bytes_and_its_reservation_and_is_undone() {
             let volume = shelf.try_mount("degraded").unwrap();
             assert!(is_on_air(&volume, ino) && load > 0.0 && volume.status().memory.reserved_bytes > 0);
             volume.assert_holds("film", &bytes);
-            volume.remove_xattr(ino, b"user.reelfs.period").unwrap();
+            volume.remove_xattr(ino, b"user.reelfs.period", &me()).unwrap();
             volume.rest();
             assert!(
                 !is_on_air(&volume, ino) && volume.load() == 0.0 && volume.info(ino).unwrap().extents < 6
@@ -188,4 +190,194 @@ fn a_phase_plays_through_the_death_of_a_disk() {
         assert!(*viewer.read(at as u64, 100_000, &me()).unwrap() == bytes[at..at + 100_000]);
     }
     assert_eq!(volume.status().streams[0].feed, Feed::Phase);
+}
+
+const ALICE: u32 = 61001;
+const BOB: u32 = 61002;
+const CAROL: u32 = 61003;
+
+fn user(uid: u32) -> Caller {
+    Caller::new(0, uid, true)
+}
+
+fn set_as(volume: &Mounted, uid: u32, ino: Ino, name: &str, value: &str) -> Result<()> {
+    let name = format!("user.reelfs.{name}");
+    volume.set_xattr(ino, name.as_bytes(), value.as_bytes(), XattrMode::Any, &user(uid))
+}
+
+fn setting(volume: &Mounted, ino: Ino, name: &str) -> Option<String> {
+    let value = volume.xattr(ino, format!("user.reelfs.{name}").as_bytes(), &me()).ok()?;
+    Some(String::from_utf8(value).unwrap())
+}
+
+fn make(volume: &Mounted, folder: Ino, name: &str, attrs: Attrs) -> Ino {
+    volume.make(folder, Some(name.as_bytes()), attrs, None, &me()).unwrap().ino
+}
+
+fn folder_of(volume: &Mounted, uid: u32, name: &str) -> Ino {
+    make(volume, Ino::ROOT, name, Attrs::new(Kind::Folder, 0o777, uid, uid))
+}
+
+fn resize(volume: &Mounted, ino: Ino, len: u64) {
+    volume.change(ino, Change { size: Some(len), ..Change::default() }, &me()).unwrap();
+}
+
+/// A clip of holes. At 8 Mb/s and a period of 2.4 s, it takes 2.2% of each of four disks.
+fn clip_of(volume: &Mounted, uid: u32, folder: Ino, name: &str) -> Ino {
+    let ino = make(volume, folder, name, Attrs::new(Kind::File, 0o644, uid, uid));
+    resize(volume, ino, 4_800_000);
+    ino
+}
+
+fn shelf_for_clips() -> Shelf {
+    let shelf = Shelf::new(Redundancy::None, &[256; 4]);
+    let volume = shelf.mount();
+    volume.set(Ino::ROOT, "rate", "8M").unwrap();
+    volume.set(Ino::ROOT, "layout", "vertical").unwrap();
+    volume.unmount();
+    shelf
+}
+
+/// Has `setter` make clips of `owner` periodic until that fails.
+fn book_all(volume: &Mounted, setter: u32, owner: u32) -> Error {
+    let book = |number: u32| {
+        let clip = clip_of(volume, owner, Ino::ROOT, &format!("{setter}-{owner}-{number}"));
+        set_as(volume, setter, clip, "period", "2400ms").err()
+    };
+    (0..).find_map(book).unwrap()
+}
+
+/// The booked part of a disk at its modelled speed, which a busy host does not change.
+fn modelled_load(volume: &Mounted) -> f64 {
+    let (load, ..) = volume.engine.disk_load(DiskId(0));
+    load.booked / load.slowdown
+}
+
+#[track_caller]
+fn assert_load(volume: &Mounted, limit: f64) {
+    let load = modelled_load(volume);
+    assert!(limit - 0.03 < load && load <= limit, "the load is {load}, and the limit {limit}");
+}
+
+#[test]
+fn ordinary_users_book_up_to_their_limits_in_this_mount_and_the_next() {
+    let shelf = shelf_for_clips();
+    let volume = shelf.try_mount("book_per_user=10%,book_all_users=15%").unwrap();
+    assert!(matches!(book_all(&volume, ALICE, ALICE), Error::Busy(Refusal::UserLimit { uid: ALICE, .. })));
+    assert_load(&volume, 0.10);
+    let first = volume.find(&format!("{ALICE}-{ALICE}-0"));
+    assert!(matches!(set_as(&volume, ALICE, first, "rate", "80M"), Err(Error::Busy(_))));
+    assert!(matches!(book_all(&volume, BOB, BOB), Error::Busy(Refusal::AllUsersLimit { .. })));
+    assert_load(&volume, 0.15);
+    volume.unmount();
+    for (options, limit) in [("book_all_users=5%", 0.05), ("book_per_user=0%", 0.0), ("", 0.15)] {
+        let volume = shelf.try_mount(options).unwrap();
+        assert_load(&volume, limit);
+        volume.unmount();
+    }
+}
+
+#[test]
+fn users_share_only_what_administrators_leave() {
+    let shelf = shelf_for_clips();
+    let volume = shelf.try_mount("book_per_user=100%").unwrap();
+    let films = folder_of(&volume, CAROL, "films");
+    for number in 0..28 {
+        clip_of(&volume, CAROL, films, &number.to_string());
+    }
+    volume.set(films, "period", "2400ms").unwrap();
+    let approved = modelled_load(&volume);
+    assert!(approved > 0.55);
+    book_all(&volume, ALICE, ALICE);
+    assert_load(&volume, approved + (1.0 - approved) / 2.0);
+    volume.unmount();
+    assert_load(&shelf.try_mount("book_per_user=0%").unwrap(), approved + 1e-9);
+}
+
+#[test]
+fn no_way_around_the_limit_is_open() {
+    let shelf = shelf_for_clips();
+    let volume = shelf.try_mount("book_per_user=5%").unwrap();
+    let shown = folder_of(&volume, 0, "shown");
+    volume.set(shown, "period", "2400ms").unwrap();
+    // Clips that are made in an administrator's periodic folder, or moved there.
+    for number in 0..3 {
+        clip_of(&volume, ALICE, shown, &format!("made{number}"));
+        let name = format!("moved{number}");
+        clip_of(&volume, ALICE, Ino::ROOT, &name);
+        let name = name.as_bytes();
+        volume.rename_for_user((Ino::ROOT, name), (shown, name), Rename::NoReplace, &user(ALICE)).unwrap();
+    }
+    volume.rest();
+    assert_load(&volume, 0.05);
+
+    // A clip that is given to her.
+    let given = clip_of(&volume, 0, Ino::ROOT, "given");
+    volume.set(given, "period", "2400ms").unwrap();
+    volume.change(given, Change { uid: Some(ALICE), ..Change::default() }, &me()).unwrap();
+    assert_load(&volume, 0.05);
+
+    // Approved clips that grow: her own, and one of root's that she may write to.
+    let own = clip_of(&volume, ALICE, Ino::ROOT, "own");
+    let open = clip_of(&volume, 0, Ino::ROOT, "open");
+    volume.change(open, Change { mode: Some(0o666), ..Change::default() }, &me()).unwrap();
+    for clip in [own, open] {
+        volume.set(clip, "period", "2400ms").unwrap();
+        resize(&volume, clip, 48_000_000);
+    }
+    volume.rest();
+    assert_load(&volume, 0.05);
+}
+
+#[test]
+fn only_a_file_s_owner_and_administrators_decide_its_settings() {
+    let shelf = Shelf::new(Redundancy::None, &[64; 4]);
+    let volume = shelf.mount();
+    let hers = folder_of(&volume, ALICE, "hers");
+    let (own, foreign) = (clip_of(&volume, ALICE, hers, "own"), clip_of(&volume, BOB, hers, "foreign"));
+    for (name, of_root, of_alice) in
+        [("rate", "2M", "4M"), ("layout", "vertical", "clustered"), ("pin", "1", "0"), ("period", "0", "1m")]
+    {
+        volume.set(Ino::ROOT, name, of_root).unwrap();
+        set_as(&volume, ALICE, hers, name, of_alice).unwrap();
+        assert_eq!(setting(&volume, own, name).unwrap(), of_alice);
+        assert_eq!(setting(&volume, foreign, name).unwrap(), of_root);
+        assert_eq!(set_as(&volume, ALICE, foreign, name, of_alice), Err(Error::Forbidden));
+        let whole_name = format!("user.reelfs.{name}");
+        assert_eq!(
+            volume.remove_xattr(Ino::ROOT, whole_name.as_bytes(), &user(ALICE)),
+            Err(Error::Forbidden)
+        );
+    }
+    assert_eq!(volume.engine.periodic_clips(), [own]);
+
+    // An administrator's setting on her folder reaches everyone, until she replaces it.
+    volume.set(hers, "rate", "3M").unwrap();
+    volume.unmount();
+    let volume = shelf.mount();
+    assert_eq!(setting(&volume, foreign, "rate").unwrap(), "3M");
+    assert!(!String::from_utf8(volume.xattr_names(hers, true).unwrap()).unwrap().contains("trusted"));
+    set_as(&volume, ALICE, hers, "rate", "5M").unwrap();
+    assert_eq!(setting(&volume, foreign, "rate").unwrap(), "2M");
+}
+
+#[test]
+fn another_user_s_link_leaves_a_file_s_settings_alone() {
+    let shelf = Shelf::new(Redundancy::None, &[64; 4]);
+    let volume = shelf.mount();
+    let [films, live, plain] = ["films", "live", "plain"].map(|name| folder_of(&volume, 0, name));
+    volume.set(films, "rate", "2M").unwrap();
+    volume.set(live, "rate", "10G").unwrap();
+    let film = clip_of(&volume, BOB, films, "film");
+    let rate = |volume: &Mounted| setting(volume, film, "rate").unwrap();
+
+    volume.link_for_user(film, plain, b"link", &user(ALICE)).unwrap();
+    assert_eq!(rate(&volume), "2M");
+    volume.rename_for_user((plain, b"link"), (live, b"link"), Rename::NoReplace, &user(ALICE)).unwrap();
+    assert_eq!(rate(&volume), "2M");
+    volume.unmount();
+    let volume = shelf.mount();
+    assert_eq!(rate(&volume), "2M");
+    volume.link_for_user(film, live, b"his own", &user(BOB)).unwrap();
+    assert_eq!(rate(&volume), "10G");
 }
