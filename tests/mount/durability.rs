@@ -196,3 +196,28 @@ fn files_that_options_name_are_those_that_were_there_at_mount() {
     assert_eq!(site.sh(&format!("{fetch} {url}/note")), "words");
     site.sh("reelfs unmount m; grep -q 'is unmounted' moved/log");
 }
+
+#[test]
+fn unmount_refuses_while_the_disks_are_gone_and_stores_everything_once_they_are_back() {
+    let site = Site::empty();
+    let start_server = || {
+        let server = site.start("nbdkit -f -U socket file disk 2>/dev/null");
+        eventually("the server listened", || site.path("socket").exists());
+        server
+    };
+    site.sh("truncate -s 64M disk");
+    let server = start_server();
+    let disk = format!("'nbd+unix:///?socket={}'", site.path("socket").display());
+    site.sh(&format!("mkfs-reelfs {FAST} {disk}; reelfs mount -o log=log,outage_wait=200ms {disk} m"));
+    let mut file = site.create("m/file");
+    file.write_all(b"only in memory").unwrap();
+    drop(server);
+    drop(file);
+    site.fails("reelfs unmount m", 1, "stays mounted so that nothing is lost");
+
+    site.sh("rm socket");
+    let _server = start_server();
+    eventually("the disk was back", || site.status().health == reelfs::report::Health::Healthy);
+    site.sh(&format!("reelfs unmount m; reelfs mount {disk} m"));
+    site.assert_holds("m/file", b"only in memory");
+}
