@@ -3,6 +3,10 @@
 //! Invariant: an absent range of a file holds what its archive holds at the same offsets, however the
 //! rest of the file has changed since.
 
+mod findings;
+
+pub use findings::{FileTimes, Outage, PartState, Verdict};
+
 use super::{Body, Catalog, Inconsistent, Ino, Name, Timestamp};
 use crate::layout::span;
 pub use crate::schedule::jukebox::MediumId;
@@ -69,6 +73,16 @@ impl Archive {
         self.copies.iter().flatten()
     }
 
+    pub fn has_part(&self, medium: MediumId, file: &[u8]) -> bool {
+        self.parts().any(|part| part.medium == medium && *part.file == *file)
+    }
+
+    /// The checksums of a part's chunks.
+    pub fn sums_of(&self, part: &Part) -> &[u32] {
+        let chunks = (part.range.start / CHUNK) as usize..part.range.end.div_ceil(CHUNK) as usize;
+        self.sums.get(chunks).unwrap_or_default()
+    }
+
     pub fn is_valid(&self) -> bool {
         let is_whole = |copy: &Vec<Part>| {
             let follows = |at: u64, part: &Part| {
@@ -99,6 +113,7 @@ pub struct Holdings {
     pub media: BTreeMap<MediumId, Medium>,
     /// Files on media that nothing refers to any more, with their sizes. No others are ever deleted.
     pub dead: BTreeMap<(MediumId, Name), u64>,
+    pub(super) findings: findings::Findings,
 }
 
 impl Catalog {
@@ -107,12 +122,23 @@ impl Catalog {
         self.files(0).filter_map(|(ino, inode, _)| Some((ino, inode.archived()?)))
     }
 
+    pub fn archive_of(&self, ino: Ino) -> Option<&Arc<Archive>> {
+        Some(&self.inode(ino)?.archived()?.archive)
+    }
+
+    pub(super) fn forget_medium(&mut self, id: MediumId) {
+        self.holdings.media.remove(&id);
+        self.holdings.dead.retain(|(medium, _), _| *medium != id);
+        self.holdings.findings.set_outage(id, None);
+    }
+
     pub(super) fn set_archive(&mut self, ino: Ino, new: Option<&Archived>) -> Result<(), Inconsistent> {
         let is_sound = new.is_none_or(|new| new.archive.is_valid());
         let old = match &mut self.inode_mut(ino)?.body {
             Body::File { archived, .. } if is_sound => std::mem::replace(archived, new.cloned()),
             _ => return Err(Inconsistent("an impossible archive")),
         };
+        self.holdings.findings.follow_archive(ino, old.as_ref(), new);
         let (dead, key) = (&mut self.holdings.dead, |part: &Part| (part.medium, part.file.clone()));
         dead.extend(
             old.iter().flat_map(|old| old.archive.parts()).map(|part| (key(part), span(&part.range))),

@@ -18,7 +18,8 @@ pub mod superblock;
 
 pub use assemble::{Assembly, assemble};
 pub use cold::{
-    Archive, Archived, Booking, CHUNK, Holdings, LibraryId, LibrarySource, Medium, MediumId, Part,
+    Archive, Archived, Booking, CHUNK, FileTimes, Holdings, LibraryId, LibrarySource, Medium, MediumId,
+    Outage, Part, PartState, Verdict,
 };
 pub use damage::DamageMark;
 pub use extents::{ExtentMap, Rows};
@@ -173,6 +174,12 @@ impl Catalog {
                 _ => return Err(Inconsistent("a use of what is no file")),
             },
             Record::Damage { ino, marks } => self.set_damage(*ino, marks)?,
+            Record::PartState { ino, medium, file, state } => {
+                self.set_part_state(*ino, *medium, file, state)?
+            }
+            Record::Outage { medium, outage } => self.holdings.findings.set_outage(*medium, outage.as_ref()),
+            Record::ForgetMedium { id } => self.forget_medium(*id),
+            Record::ForgetLibrary { id } => _ = self.holdings.libraries.remove(id),
         }
         Ok(())
     }
@@ -292,7 +299,7 @@ impl Catalog {
     /// Records that build this catalog from nothing.
     pub fn snapshot(&self, mut emit: impl FnMut(&Record)) {
         emit(&Record::NextIno(self.next_ino));
-        let Holdings { bookings, libraries, media, dead } = &self.holdings;
+        let Holdings { bookings, libraries, media, dead, findings } = &self.holdings;
         bookings
             .iter()
             .for_each(|(id, booking)| emit(&Record::Booking { id: *id, booking: Some(booking.clone()) }));
@@ -331,6 +338,7 @@ impl Catalog {
                 Body::Folder(_) | Body::Special => {}
             }
         }
+        findings.records(&mut emit);
         self.damage.records().for_each(|record| emit(&record));
         for (&folder, entries) in self.inodes.iter().filter_map(|(ino, inode)| Some((ino, inode.folder()?))) {
             entries.after(0).for_each(|(cookie, name, ino)| {

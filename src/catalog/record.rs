@@ -1,6 +1,6 @@
 //! The records of the log. Their encoding is the on-disk format: a variant is only ever added last.
 
-use super::cold::{Archived, Booking, LibraryId, LibrarySource, Medium, MediumId};
+use super::cold::{Archived, Booking, LibraryId, LibrarySource, Medium, MediumId, Outage, PartState};
 use crate::layout::{Layout, Matrix, Run};
 use crate::units::Rate;
 use serde::{Deserialize, Serialize};
@@ -226,6 +226,26 @@ pub enum Record {
     Damage {
         ino: Ino,
         marks: Vec<super::DamageMark>,
+    },
+    /// What is known of a part of the file's archive. It lasts for as long as that version has the part.
+    PartState {
+        ino: Ino,
+        medium: MediumId,
+        file: Name,
+        state: PartState,
+    },
+    /// A medium cannot be reached, or with no outage, can be again.
+    Outage {
+        medium: MediumId,
+        outage: Option<Outage>,
+    },
+    /// The medium leaves the catalog, with its dead files and its outage. No archive has a part on it.
+    ForgetMedium {
+        id: MediumId,
+    },
+    /// The library leaves the catalog. It has no media.
+    ForgetLibrary {
+        id: LibraryId,
     },
 }
 

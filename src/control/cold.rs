@@ -6,7 +6,6 @@ use crate::report::{Library, Outcome, Progress, Reservation};
 use crate::units::show_path;
 use crate::volume::{Job, Standing};
 use anyhow::{Context, Result, anyhow, ensure};
-use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -18,7 +17,13 @@ impl Order<'_> {
     pub fn wait(self, mut progress: impl FnMut(&Progress)) -> Result<Outcome> {
         let mut nap = Duration::from_millis(2);
         loop {
-            match self.0.ask(&Request::Standing { order: self.1 })? {
+            let standing = self.0.ask(&Request::Standing { order: self.1 });
+            let is_unmounted = || mounts::containing(&self.0.mount.point).is_ok_and(|found| found.is_none());
+            ensure!(
+                standing.is_ok() || !is_unmounted(),
+                "the volume was unmounted before the work had ended; nothing is lost, so run this again once it is mounted"
+            );
+            match standing? {
                 Standing::Running(so_far) => progress(&so_far),
                 Standing::Ended(outcome) => return Ok(outcome),
             }
@@ -48,11 +53,27 @@ impl Admin {
         Ok(Order(self, self.ask(&Request::Submit(job))?))
     }
 
+    /// A medium inside the volume would hold copies of files in the very space that they are to leave.
+    fn require_outside(&self, place: &Path) -> Result<()> {
+        let whole = mounts::resolve(place);
+        let is_inside = mounts::containing(&whole)?.is_some_and(|mount| mount.word == self.mount.word);
+        ensure!(!is_inside, "{} lies inside the volume itself; keep it elsewhere", show_path(place));
+        ensure!(
+            !self.mount.point.starts_with(&whole),
+            "the volume is mounted inside {}; name a folder apart from it",
+            show_path(place)
+        );
+        Ok(())
+    }
+
+    fn require_described_outside(&self, config: &Path) -> Result<()> {
+        crate::tier::places_described(config).iter().try_for_each(|place| self.require_outside(place))
+    }
+
     /// A path as the daemon can use it, at this mount and every later one.
     fn lasting(&self, path: &Path) -> Result<String> {
         let whole = path.canonicalize().with_context(|| show_path(path))?;
-        let is_inside = mounts::containing(&whole)?.is_some_and(|mount| mount.point == self.mount.point);
-        ensure!(!is_inside, "{} lies inside the volume itself; keep it elsewhere", show_path(path));
+        self.require_outside(path)?;
         whole
             .into_os_string()
             .into_string()
@@ -67,17 +88,24 @@ impl Admin {
             })
         };
         let folders: Vec<String> = folders.iter().map(folder).collect::<Result<_>>()?;
-        let sorted = Vec::from_iter(BTreeSet::from_iter(folders.iter().map(Path::new)));
-        ensure!(
-            sorted.len() == folders.len() && sorted.windows(2).all(|pair| !pair[1].starts_with(pair[0])),
-            "one folder is named twice, or lies in another; name each once"
-        );
         self.ask(&Request::AddLibrary { source: LibrarySource::Shelf { folders, active } })
     }
 
     /// Adds the library that a file describes, or reads that file again. Returns its number.
     pub fn add_library(&self, config: &Path) -> Result<u32> {
-        self.ask(&Request::AddLibrary { source: LibrarySource::File(self.lasting(config)?) })
+        let config = self.lasting(config)?;
+        self.require_described_outside(Path::new(&config))?;
+        self.ask(&Request::AddLibrary { source: LibrarySource::File(config) })
+    }
+
+    /// Gives up a library, unless it has the last copy of a file. Nothing on its media is touched.
+    pub fn remove_library(&self, library: u32) -> Result<Order<'_>> {
+        self.submit(Job::RemoveLibrary { library })
+    }
+
+    /// Gives up these media, unless they have the last copy of a file. Nothing on them is touched.
+    pub fn forget_media(&self, media: &[String]) -> Result<Order<'_>> {
+        self.submit(Job::Forget { media: media.into() })
     }
 
     pub fn libraries(&self) -> Result<Vec<Library>> {
@@ -119,6 +147,10 @@ impl Admin {
 
     /// Enters below the folder `into` whatever the media hold and the volume does not know.
     pub fn import_media(&self, into: &Path) -> Result<Order<'_>> {
+        // A description may have been edited since it was added, and an import labels what is new in it.
+        for library in self.libraries()?.iter().filter(|library| library.source.starts_with('/')) {
+            self.require_described_outside(Path::new(&library.source))?;
+        }
         self.submit(Job::Import { into: self.inode(into)? })
     }
 

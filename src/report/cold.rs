@@ -35,7 +35,13 @@ report! {
 
     pub struct MediumStatus {
         pub name: String,
+        /// `ok`, `offline` if it could not be reached when it was last tried, or `damaged` if it has bad files.
+        pub state: String,
+        /// Why it could not be reached.
+        pub failure: Option<String>,
         pub files: u64,
+        /// Those of its files that were found missing, unreadable or changed.
+        pub bad_files: u64,
         pub live_bytes: u64,
         /// Of deleted files and older versions.
         pub reclaimable_bytes: u64,

@@ -2,16 +2,19 @@
 
 use super::{TREE, read_token};
 use crate::stream::{POLL, Tally};
+use crate::tier::Fault;
 use crate::tier::medium::{Original, is_plain};
 use crate::units::{Rate, parse_duration, show_name, show_path};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::{Bytes, Incoming};
-use hyper::header::{AUTHORIZATION, HOST, HeaderName};
-use hyper::{Request, Response, StatusCode, Uri};
+use hyper::header::{AUTHORIZATION, HOST, HeaderName, IF_MATCH};
+use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::Deserialize;
 use std::io::{self, BufRead, Read};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -21,6 +24,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+use uuid::Uuid;
 
 const SILENCE: Duration = Duration::from_secs(30);
 const MOST_FILES: usize = 2_000_000;
@@ -157,20 +161,79 @@ async fn exchange(
     sender.send_request(request).await.map_err(io::Error::other)
 }
 
+pub(super) fn encode_path(path: &[u8]) -> String {
+    path.split(|byte| *byte == b'/')
+        .map(|name| format!("/{}", percent_encode(name, NON_ALPHANUMERIC)))
+        .collect()
+}
+
 impl Site {
+    pub fn title(&self) -> String {
+        format!("site {}", show_name(self.name.as_bytes()))
+    }
+
+    fn host(&self) -> &str {
+        self.url.host().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    fn port(&self) -> u16 {
+        self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 })
+    }
+
+    /// Whether both lead to one published tree. On a standard port, one address often serves many names.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let top = |site: &Self| site.url.path().trim_end_matches('/').to_owned();
+        if top(self) != top(other) || self.port() != other.port() {
+            return false;
+        }
+        if self.host().eq_ignore_ascii_case(other.host()) {
+            return true;
+        }
+        let addresses = |site: &Self| -> Vec<SocketAddr> {
+            (site.host(), site.port()).to_socket_addrs().into_iter().flatten().collect()
+        };
+        if [80, 443].contains(&self.port()) {
+            return false;
+        }
+        let theirs = addresses(other);
+        addresses(self).iter().any(|address| theirs.contains(address))
+    }
+
+    /// Asks whether the site still serves this version of a file.
+    pub fn confirm(&self, path: &[u8], version: Uuid, is_wanted: &dyn Fn() -> bool) -> Result<(), Fault> {
+        let ask = || {
+            let tag = format!("\"{version}\"");
+            let answer =
+                self.request(&runtime()?, Method::HEAD, &encode_path(path), &[(IF_MATCH, &tag)], is_wanted)?;
+            io::Result::Ok(answer.status())
+        };
+        let fault = match ask() {
+            Ok(StatusCode::OK) => return Ok(()),
+            Ok(StatusCode::PRECONDITION_FAILED | StatusCode::NOT_FOUND) => {
+                Fault::File("the file has been replaced or deleted there".into())
+            }
+            Ok(StatusCode::SERVICE_UNAVAILABLE) => Fault::Cancelled("it is full; try again later".into()),
+            Ok(status) => Fault::Offline(format!("it answers {status}")),
+            Err(_) if !is_wanted() => Fault::Cancelled("it is no longer waited for".into()),
+            Err(error) => Fault::Offline(format!("it is offline: {error}")),
+        };
+        Err(fault.naming(&self.title()))
+    }
+
     /// One request, on a connection of its own that lives in `runtime`. No redirection is followed.
-    pub(super) fn get(
+    pub(super) fn request(
         &self,
         runtime: &Runtime,
+        method: Method,
         path: &str,
         headers: &[(HeaderName, &str)],
         is_wanted: &dyn Fn() -> bool,
     ) -> io::Result<Response<Incoming>> {
-        let (host, authority) = (
-            self.url.host().unwrap_or_default().trim_matches(['[', ']']),
-            self.url.authority().map_or("", |authority| authority.as_str()),
-        );
-        let request = Request::get(format!("{}{path}", self.url.path().trim_end_matches('/')))
+        let host = self.host();
+        let authority = self.url.authority().map_or("", |authority| authority.as_str());
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.url.path().trim_end_matches('/')))
             .header(HOST, authority)
             .header(AUTHORIZATION, format!("Bearer {}", self.token));
         let request = headers
@@ -179,11 +242,7 @@ impl Site {
             .body(Empty::new())
             .map_err(io::Error::other)?;
         patiently(runtime, is_wanted, async {
-            let stream = tokio::net::TcpStream::connect((
-                host,
-                self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 }),
-            ))
-            .await?;
+            let stream = tokio::net::TcpStream::connect((host, self.port())).await?;
             match &self.tls {
                 Some(tls) => {
                     exchange(
@@ -202,7 +261,7 @@ impl Site {
     pub fn tree(&self, is_wanted: &dyn Fn() -> bool) -> Result<Vec<Original>> {
         let list = || {
             let runtime = runtime()?;
-            let (head, mut body) = self.get(&runtime, TREE, &[], is_wanted)?.into_parts();
+            let (head, mut body) = self.request(&runtime, Method::GET, TREE, &[], is_wanted)?.into_parts();
             match head.status {
                 StatusCode::OK => read_tree(io::BufReader::new(Download {
                     runtime: &runtime,
@@ -214,7 +273,7 @@ impl Site {
                 status => bail!("it answers {status}; is it a published reelfs volume?"),
             }
         };
-        list().map_err(|error| anyhow!("site {}: {error:#}", show_name(self.name.as_bytes())))
+        list().map_err(|error| anyhow!("{}: {error:#}", self.title()))
     }
 }
 

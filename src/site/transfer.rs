@@ -1,17 +1,15 @@
 //! Fetches one version of a file from another site, block by block, and goes on where a connection broke.
 
-use super::client::{Download, runtime};
+use super::client::{Download, encode_path, runtime};
 use super::{BLOCK, BLOCKS, Site};
 use crate::layout::span;
 use crate::schedule::jukebox::Playing;
 use crate::stream::{Lease, POLL};
 use crate::tier::Fault;
-use crate::units::show_name;
-use hyper::StatusCode;
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{ACCEPT, IF_MATCH, RANGE, RETRY_AFTER};
+use hyper::{Method, StatusCode};
 use parking_lot::Mutex;
-use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
@@ -67,10 +65,7 @@ impl Transfer {
         range: Range<u64>,
         playing: Option<Playing>,
     ) -> Self {
-        let path = path
-            .split(|byte| *byte == b'/')
-            .map(|name| format!("/{}", percent_encode(name, NON_ALPHANUMERIC)))
-            .collect();
+        let path = encode_path(path);
         Self { site, path, version, range, playing, promise: Mutex::default(), open: Mutex::default() }
     }
 
@@ -102,7 +97,13 @@ impl Transfer {
             (format!("bytes={position}-{}", self.range.end - 1), format!("\"{}\"", self.version));
         let (head, body) = self
             .site
-            .get(&runtime, &self.path, &[(RANGE, &range), (IF_MATCH, &version), (ACCEPT, BLOCKS)], is_wanted)?
+            .request(
+                &runtime,
+                Method::GET,
+                &self.path,
+                &[(RANGE, &range), (IF_MATCH, &version), (ACCEPT, BLOCKS)],
+                is_wanted,
+            )?
             .into_parts();
         let retry_after =
             head.headers.get(RETRY_AFTER).and_then(|seconds| seconds.to_str().ok()?.parse().ok());
@@ -112,14 +113,12 @@ impl Transfer {
                 return Err(Setback::Busy(Duration::from_secs(retry_after.unwrap_or(1u64).clamp(1, 30))));
             }
             StatusCode::PRECONDITION_FAILED | StatusCode::NOT_FOUND => {
-                return Err(Setback::Final(Fault::Medium(
+                return Err(Setback::Final(Fault::File(
                     "the file has been replaced or deleted there".into(),
                 )));
             }
             StatusCode::BAD_GATEWAY => {
-                return Err(Setback::Final(Fault::Medium(
-                    "it cannot get the file itself; see its log".into(),
-                )));
+                return Err(Setback::Final(Fault::File("it cannot get the file itself; see its log".into())));
             }
             StatusCode::UNAUTHORIZED => {
                 return Err(Setback::Final(Fault::Offline("it does not accept the token".into())));
@@ -169,9 +168,9 @@ impl Transfer {
                 std::thread::sleep(pause.min(POLL));
             }
             if !is_wanted() {
-                break Fault::Medium("it is no longer waited for".into());
+                break Fault::Cancelled("it is no longer waited for".into());
             }
         };
-        Err(fault.naming(&format!("site {}", show_name(self.site.name.as_bytes()))))
+        Err(fault.naming(&self.site.title()))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::command::{fill, run};
 use super::mtx::{Element, Status, parse};
-use super::{Cartridge, Fault, Library};
+use super::{Cartridge, Fault, Library, NOT_IN_LIBRARY};
 use crate::schedule::jukebox::Machine;
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -147,13 +147,27 @@ impl Library for Changer {
         Ok(all.map(|slot| name_of(&slot)).filter(|name| !name.starts_with("CLN")).collect())
     }
 
+    fn glance(&self) -> Option<Vec<String>> {
+        let homes = self.homes.try_lock()?;
+        let status = self.status().ok()?;
+        let mut names = Vec::from_iter(status.slots.iter().filter(|slot| slot.is_full).map(name_of));
+        for (number, drive) in status.drives.iter().enumerate().filter(|(_, drive)| drive.is_full) {
+            let home = homes.get(&number).map(|slot| format!("slot {slot}"));
+            names.push(drive.tag.clone().or(home)?);
+        }
+        Some(names)
+    }
+
+    fn places(&self) -> Vec<PathBuf> {
+        let robot = self.mtx.last().into_iter();
+        robot.chain(self.drives.iter().map(|drive| &drive.path)).map(PathBuf::from).collect()
+    }
+
     fn load(&self, medium: &Cartridge, drive: usize) -> Result<PathBuf, Fault> {
         let mut homes = self.homes.lock();
         let status = self.clear(&mut homes)?;
         let slot = status.slots.iter().find(|slot| slot.is_full && name_of(slot) == medium.name);
-        let slot = slot
-            .ok_or_else(|| Fault::Offline("it is offline: no slot of the changer holds it".into()))?
-            .number;
+        let slot = slot.ok_or_else(|| Fault::Offline(NOT_IN_LIBRARY.into()))?.number;
         self.mtx(&[&"load", &slot, &drive])?;
         homes.insert(drive, slot);
         drop(homes);

@@ -10,7 +10,7 @@ use crate::units::{Rate, parse_duration, parse_size, show_path};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const MOST_DRIVES: usize = 64;
@@ -62,10 +62,11 @@ struct Config {
 
 pub fn shelf(folders: &[String], active: u32) -> Result<Box<dyn Library>> {
     let machine = Machine { drives: active as usize, ..SHELF };
-    check(&machine, folders.len())?;
+    // A shelf whose folders have all been forgotten is still a library.
+    check(&machine, folders.len().max(1))?;
     Ok(Box::new(Shelf {
         machine,
-        folders: folders.into(),
+        folders: folders.to_vec().into(),
         mount: Vec::new(),
         unmount: Vec::new(),
         time_limit: Duration::ZERO,
@@ -94,6 +95,13 @@ pub fn describe(text: &str, path: &Path) -> Result<Box<dyn Library>> {
         "it names commands, so it must belong to root or to the user who mounts, and not be writable by all"
     );
     config.build(path.parent().unwrap_or(Path::new("/")))
+}
+
+/// See [`Library::places`]. A file that describes no library of media has none.
+pub fn places_described(path: &Path) -> Vec<PathBuf> {
+    let config = text::read(path).and_then(|text| text::toml::<Config>(&text));
+    let library = config.and_then(|config| config.build(path.parent().unwrap_or(Path::new("/"))));
+    library.map(|library| library.places()).unwrap_or_default()
 }
 
 impl Config {
@@ -158,7 +166,7 @@ impl Config {
                 check(&machine, self.folders.len()).context("a shelf needs folders = [...]")?;
                 Box::new(Shelf {
                     machine,
-                    folders: self.folders.iter().map(whole).collect::<Result<_>>()?,
+                    folders: self.folders.iter().map(whole).collect::<Result<Vec<_>>>()?.into(),
                     mount,
                     unmount,
                     time_limit,

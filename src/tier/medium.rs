@@ -1,15 +1,22 @@
 //! What is on a medium: plain files under their own names, and in `.reelfs` its label, the volumes that
 //! use it, a manifest with a line of JSON for each file, and the same checksums as `sha256sum -c` reads them.
 
-use crate::catalog::{CHUNK, Clip, Timestamp};
+mod listing;
+mod privacy;
+
+pub use listing::Listing;
+pub use privacy::{Ownership, conceal};
+
+use crate::catalog::{CHUNK, Clip, FileTimes, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 use uuid::Uuid;
 
 const OURS: &str = ".reelfs";
@@ -51,6 +58,9 @@ pub struct Entry {
     pub range: Range<u64>,
     pub crc32c: Vec<u32>,
     pub original: Original,
+    /// When the original's attributes were taken. Format 1 did not say.
+    #[serde(default)]
+    pub listed: Option<Timestamp>,
 }
 
 /// What all parts and copies of one archived file say of it.
@@ -65,6 +75,9 @@ pub struct Original {
     pub modified: Timestamp,
     pub xattrs: Vec<(Spelled, Spelled)>,
     pub clip: Option<Clip>,
+    /// The top folder, and each further one in `path`. Format 1 did not list them.
+    #[serde(default)]
+    pub folders: Vec<Ownership>,
 }
 
 /// Whether a path stays inside the folder that it is taken from, and out of ours.
@@ -88,6 +101,28 @@ pub fn open(root: &Path, file: &[u8]) -> io::Result<File> {
         .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
         .open(place(root, file)?)?;
     if opened.metadata()?.is_file() { Ok(opened) } else { Err(io::Error::other("it is not a regular file")) }
+}
+
+fn stat(root: &Path, file: &[u8]) -> io::Result<fs::Metadata> {
+    place(root, file)?.symlink_metadata()
+}
+
+fn is_missing(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
+/// The times of a file that must be there, and have this length.
+pub fn times(root: &Path, file: &[u8], len: u64) -> io::Result<FileTimes> {
+    let found = match open(root, file) {
+        Err(error) if is_missing(&error) => return Err(io::Error::other("it is missing")),
+        opened => opened?.metadata()?,
+    };
+    if found.len() != len {
+        return Err(io::Error::other(format!("it has {} bytes, and had {len}", found.len())));
+    }
+    let since_epoch = Duration::new(found.ctime().max(0) as u64, found.ctime_nsec() as u32);
+    let changed = UNIX_EPOCH.checked_add(since_epoch).unwrap_or(UNIX_EPOCH);
+    Ok(FileTimes { modified: found.modified()?.into(), changed: changed.into() })
 }
 
 /// Reads from the medium itself, not from what the kernel remembers of it.
@@ -132,13 +167,13 @@ pub fn label(root: &Path) -> io::Result<Option<Uuid>> {
 
 fn replace(root: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
     let draft = root.join(OURS).join("draft");
-    fs::create_dir_all(root.join(OURS))?;
     File::create(&draft).and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))?;
     fs::rename(draft, root.join(name))?;
     [root.join(OURS), root.into()].iter().try_for_each(|folder| File::open(folder)?.sync_all())
 }
 
 pub fn write_label(root: &Path, label: Uuid) -> io::Result<()> {
+    privacy::create_folders(&root.join(OURS))?;
     replace(root, LABEL, format!("{label}\n").as_bytes())
 }
 
@@ -156,6 +191,7 @@ pub fn set_users(root: &Path, users: &[Uuid]) -> io::Result<()> {
 }
 
 pub fn add_user(root: &Path, volume: Uuid) -> io::Result<()> {
+    privacy::conceal_manifest(root);
     let users = users(root)?;
     if users.contains(&volume) { Ok(()) } else { set_users(root, &[&users[..], &[volume]].concat()) }
 }
@@ -208,20 +244,38 @@ impl Entry {
     }
 }
 
+fn append_line(root: &Path, name: &str, line: &[u8]) -> io::Result<()> {
+    let mut file = File::options().read(true).append(true).create(true).open(root.join(name))?;
+    // A crash may have torn the line before.
+    let mut last = *b"\n";
+    if let Some(end) = file.metadata()?.len().checked_sub(1) {
+        file.read_exact_at(&mut last, end)?;
+    }
+    let separator: &[u8] = if last == *b"\n" { b"" } else { b"\n" };
+    file.write_all(&[separator, line].concat())?;
+    file.sync_all()
+}
+
 pub fn list(root: &Path, entry: &Entry) -> io::Result<()> {
     for (name, line) in [MANIFEST, SUMS].into_iter().zip(entry.lines()) {
-        let (mut file, mut last) =
-            (File::options().read(true).append(true).create(true).open(root.join(name))?, [b'\n']);
-        // A crash may have torn the line before.
-        file.metadata()?.len().checked_sub(1).map_or(Ok(()), |end| file.read_exact_at(&mut last, end))?;
-        file.write_all(&[if last == *b"\n" { &[][..] } else { b"\n" }, &line].concat())?;
-        file.sync_all()?;
+        append_line(root, name, &line)?;
     }
     File::open(root.join(OURS))?.sync_all()
 }
 
-/// Deletes files and their entries. The entries go first, so that none is ever left without its file.
-pub fn delete(root: &Path, files: &[&[u8]]) -> io::Result<()> {
+/// Replaces the entries of files that are listed already, and whose content is the same.
+pub fn relist(root: &Path, entries: &[Entry]) -> io::Result<()> {
+    privacy::conceal_manifest(root);
+    let mut lines = Vec::new();
+    for entry in entries {
+        let [json, _] = entry.lines();
+        lines.extend(json);
+    }
+    append_line(root, MANIFEST, &lines)
+}
+
+/// Takes these files' entries out of the manifest.
+pub fn unlist(root: &Path, files: &[&[u8]]) -> io::Result<()> {
     let files = std::collections::BTreeSet::from_iter(files.iter().copied());
     let (entries, damaged) = manifest(root)?;
     if damaged > 0 {
@@ -232,13 +286,22 @@ pub fn delete(root: &Path, files: &[&[u8]]) -> io::Result<()> {
     for (index, name) in [MANIFEST, SUMS].into_iter().enumerate() {
         replace(root, name, &Vec::from_iter(lines.iter().flat_map(|pair| &pair[index]).copied()))?;
     }
-    for file in files {
-        let path = place(root, file)?;
-        fs::remove_file(&path)
-            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
-        path.ancestors().skip(1).take_while(|folder| *folder != root).try_for_each(fs::remove_dir).ok();
-    }
     Ok(())
+}
+
+/// Deletes a file, and the folders that this leaves empty. Unlist it first, so that no entry lacks its file.
+pub fn delete(root: &Path, file: &[u8]) -> io::Result<()> {
+    let path = place(root, file)?;
+    remove_if_there(&path)?;
+    path.ancestors().skip(1).take_while(|folder| *folder != root).try_for_each(fs::remove_dir).ok();
+    Ok(())
+}
+
+fn remove_if_there(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if is_missing(&error) => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// A file that is being written. It gets its name only when it is whole, and never that of another.
@@ -248,13 +311,14 @@ impl Incoming {
     /// Only one file is written to a medium at a time, so this also clears what a crash left.
     pub fn begin(root: &Path) -> io::Result<Self> {
         let name = format!("{OURS}/incoming");
-        File::options()
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o600)
-            .open(root.join(&name))
-            .map(|_| Self(name))
+        remove_if_there(&root.join(&name))?;
+        File::options().write(true).create_new(true).mode(0o600).open(root.join(&name))?;
+        Ok(Self(name))
+    }
+
+    /// Whether other users can read it, because the medium's filesystem does not keep modes.
+    pub fn is_open_to_others(&self, root: &Path) -> io::Result<bool> {
+        privacy::is_open_to_others(&root.join(&self.0))
     }
 
     pub fn append(&self, root: &Path, bytes: &[u8]) -> io::Result<()> {
@@ -274,7 +338,7 @@ impl Incoming {
         let _ = file.set_modified(original.modified.into());
         let _ = std::os::unix::fs::fchown(&file, Some(original.uid), Some(original.gid));
         let _ = file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(
-            u32::from(original.mode) & 0o666 | 0o400,
+            u32::from(original.mode) & 0o600 | 0o400,
         ));
         file.sync_all()?;
         let mut path = Vec::new();
@@ -285,28 +349,50 @@ impl Incoming {
         });
         for (depth, name) in names.iter().enumerate() {
             let is_last = depth + 1 == names.len();
-            let place =
-                (1..).map(|number| [&path[..], &numbered(name, number)].concat()).find_map(|path| match root
-                    .join(OsStr::from_bytes(&path))
-                    .symlink_metadata()
-                {
-                    Ok(found) => (found.is_dir() && !is_last).then_some(Ok(path)),
-                    Err(error) => {
-                        Some(if error.kind() == io::ErrorKind::NotFound { Ok(path) } else { Err(error) })
-                    }
-                });
-            path = place.expect("some number is free")?;
+            path = free_place(root, &path, name, !is_last)?;
             path.extend(if is_last { &b""[..] } else { b"/" });
         }
         let to = place(root, &path)?;
-        to.parent().map_or(Ok(()), fs::create_dir_all)?;
+        to.parent().map_or(Ok(()), privacy::create_folders)?;
         fs::rename(root.join(&self.0), &to)?;
-        to.ancestors()
-            .skip(1)
-            .take(names.len())
-            .try_for_each(|folder| File::open(folder)?.sync_all())
-            .map(|()| path)
+        conceal(root, &path, original)?;
+        for folder in to.ancestors().skip(1).take(names.len()) {
+            File::open(folder)?.sync_all()?;
+        }
+        Ok(path)
     }
+}
+
+/// The path of `name` in `folder`, with a number in it if the medium says that it is taken.
+fn free_place(root: &Path, folder: &[u8], name: &[u8], is_folder: bool) -> io::Result<Vec<u8>> {
+    let mut number = 0;
+    loop {
+        number += 1;
+        let path = [folder, &numbered(name, number)].concat();
+        // On a medium that ignores letter case, this would be our own folder.
+        if path.eq_ignore_ascii_case(OURS.as_bytes()) {
+            continue;
+        }
+        match stat(root, &path) {
+            Ok(found) if is_folder && found.is_dir() => return Ok(path),
+            Ok(_) => {}
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(path),
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+/// The top of the medium, and each further folder on the way to a file.
+pub fn folders_of(root: &Path, file: &[u8]) -> io::Result<Vec<Ownership>> {
+    let mut folders = Vec::new();
+    for folder in place(root, file)?.ancestors().skip(1).take_while(|folder| folder.starts_with(root)) {
+        let found = folder.metadata()?;
+        folders.insert(
+            0,
+            Ownership { mode: (found.mode() & 0o7777) as u16, uid: found.uid(), gid: found.gid() },
+        );
+    }
+    Ok(folders)
 }
 
 /// The first is `name` itself; then come `name (2).ext` and so on.
@@ -335,13 +421,14 @@ pub fn room(root: &Path, capacity: Option<u64>) -> io::Result<u64> {
 }
 
 /// The regular files on the medium, other than our own.
-pub fn files(root: &Path) -> io::Result<Vec<(Vec<u8>, fs::Metadata)>> {
+fn files(root: &Path) -> io::Result<Vec<(Vec<u8>, fs::Metadata)>> {
     let (mut open, mut found) = (vec![PathBuf::new()], Vec::new());
     while let Some(folder) = open.pop() {
         for entry in fs::read_dir(root.join(&folder))? {
             let entry = entry?;
             let (path, metadata) = (folder.join(entry.file_name()), entry.metadata()?);
-            if metadata.is_dir() && ![OURS, "lost+found"].iter().any(|skipped| path == Path::new(skipped)) {
+            let is_skipped = |skipped: &&str| path.as_os_str().eq_ignore_ascii_case(skipped);
+            if metadata.is_dir() && ![OURS, "lost+found"].iter().any(is_skipped) {
                 open.push(path);
             } else if metadata.is_file() {
                 found.push((path.as_os_str().as_bytes().to_vec(), metadata));

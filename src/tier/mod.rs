@@ -9,35 +9,55 @@ mod shelf;
 mod simulated;
 mod station;
 
-pub use config::{describe, shelf};
+pub use config::{describe, places_described, shelf};
 pub use simulated::Preset;
-pub use station::{Station, Visit};
+pub use station::{Station, Visit, check_label, unlabelled};
 
 use crate::schedule::jukebox::{Machine, MediumId};
 use std::path::{Path, PathBuf};
 
-/// Why a medium is not where it should be.
+/// Why work on a medium has failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
+    /// The medium is not there.
     #[error("{0}")]
     Offline(String),
+    /// It is there, but cannot be loaded, or its label cannot be read.
     #[error("{0}")]
     Medium(String),
+    /// The medium answers, but the work on one of its files has failed.
+    #[error("{0}")]
+    File(String),
     /// The drive or the medium may be to blame.
     #[error("{0}")]
     Drive(String),
+    /// The work was not tried, or was given up. That says nothing of the medium.
+    #[error("{0}")]
+    Cancelled(String),
 }
 
-impl Cartridge {
-    fn title(&self) -> String {
-        format!("medium {}", crate::units::show_name(self.name.as_bytes()))
-    }
+/// Said of a medium that its library does not list.
+pub const NOT_IN_LIBRARY: &str = "it is offline: its library no longer has it";
+
+/// A medium as messages name it.
+pub fn title(name: &str) -> String {
+    format!("medium {}", crate::units::show_name(name.as_bytes()))
 }
 
 impl Fault {
     pub fn naming(&self, culprit: &str) -> Self {
         let text = format!("{culprit}: {self}");
-        if let Self::Offline(_) = self { Self::Offline(text) } else { Self::Medium(text) }
+        match self {
+            Self::Offline(_) => Self::Offline(text),
+            Self::Medium(_) | Self::Drive(_) => Self::Medium(text),
+            Self::File(_) => Self::File(text),
+            Self::Cancelled(_) => Self::Cancelled(text),
+        }
+    }
+
+    /// Whether nothing at all can be had from the medium.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Offline(_) | Self::Medium(_) | Self::Drive(_))
     }
 }
 
@@ -55,6 +75,22 @@ pub trait Library: Send + Sync {
 
     /// The names of the media that are there now.
     fn inventory(&self) -> Result<Vec<String>, Fault>;
+
+    /// As [`Self::inventory`], for a library that can tell at once and without a move.
+    fn glance(&self) -> Option<Vec<String>> {
+        None
+    }
+
+    /// Takes a folder off a shelf that is at work.
+    fn withdraw(&self, _name: &str) {}
+
+    /// The folders and devices that it uses. No two libraries may share one.
+    fn places(&self) -> Vec<PathBuf>;
+
+    /// Whether its media are disks in folders. They are cheap to read, and an absent one leaves an empty folder.
+    fn is_shelf(&self) -> bool {
+        false
+    }
 
     /// Returns the folder in which the medium's files are. After an error the drive is empty, if it can be.
     fn load(&self, medium: &Cartridge, drive: usize) -> Result<PathBuf, Fault>;

@@ -1,14 +1,15 @@
 //! Folders as media: cold disks that sleep, or mounts that are made on demand. A drive is leave to be active.
 
 use super::command::{fill, run};
-use super::{Cartridge, Fault, Library};
+use super::{Cartridge, Fault, Library, NOT_IN_LIBRARY};
 use crate::schedule::jukebox::Machine;
+use parking_lot::Mutex;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub struct Shelf {
     pub machine: Machine,
-    pub folders: Vec<String>,
+    pub folders: Mutex<Vec<String>>,
     pub mount: Vec<String>,
     pub unmount: Vec<String>,
     pub time_limit: Duration,
@@ -26,17 +27,34 @@ impl Library for Shelf {
     }
 
     fn inventory(&self) -> Result<Vec<String>, Fault> {
-        Ok(self.folders.clone())
+        Ok(self.folders.lock().clone())
+    }
+
+    fn glance(&self) -> Option<Vec<String>> {
+        self.inventory().ok()
+    }
+
+    fn withdraw(&self, name: &str) {
+        self.folders.lock().retain(|folder| folder != name);
+    }
+
+    fn places(&self) -> Vec<PathBuf> {
+        self.folders.lock().iter().map(PathBuf::from).collect()
+    }
+
+    fn is_shelf(&self) -> bool {
+        true
     }
 
     fn at_hand<'a>(&self, name: &'a str) -> Option<&'a Path> {
-        Some(Path::new(name)).filter(|_| self.mount.is_empty())
+        let is_listed = self.folders.lock().iter().any(|folder| folder == name);
+        Some(Path::new(name)).filter(|_| is_listed && self.mount.is_empty())
     }
 
     fn load(&self, medium: &Cartridge, _: usize) -> Result<PathBuf, Fault> {
         let folder = Path::new(&medium.name);
-        if !self.folders.contains(&medium.name) {
-            return Err(Fault::Offline("it is offline: the library no longer lists its folder".into()));
+        if !self.folders.lock().contains(&medium.name) {
+            return Err(Fault::Offline(NOT_IN_LIBRARY.into()));
         }
         // An earlier run may have left it mounted.
         self.run(&self.mount, medium)

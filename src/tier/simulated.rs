@@ -1,6 +1,6 @@
 //! A jukebox made of folders. It holds real bytes, takes real time, and refuses what no machine could do.
 
-use super::{Cartridge, Fault, Library};
+use super::{Cartridge, Fault, Library, NOT_IN_LIBRARY};
 use crate::schedule::Seconds;
 use crate::schedule::jukebox::{Action, Machine, Mechanism};
 use parking_lot::Mutex;
@@ -64,6 +64,10 @@ pub struct Simulated {
 }
 
 impl Simulated {
+    fn names(&self) -> Vec<String> {
+        (1..=self.media).map(|number| format!("medium{number:03}")).collect()
+    }
+
     /// A file such as `drive0.broken` beside the media breaks that drive, for trying what happens then.
     fn act(&self, drive: usize, action: Action, medium: &Cartridge, time: Seconds) -> Result<(), Fault> {
         if self.folder.join(format!("drive{drive}.broken")).exists() {
@@ -86,8 +90,8 @@ impl Library for Simulated {
     }
 
     fn inventory(&self) -> Result<Vec<String>, Fault> {
-        let names = Vec::from_iter((1..=self.media).map(|number| format!("medium{number:03}")));
-        if !self.folder.join(&names[0]).exists() {
+        let names = self.names();
+        if !names.iter().any(|name| self.folder.join(name).exists()) {
             let made = names.iter().try_for_each(|name| std::fs::create_dir_all(self.folder.join(name)));
             made.map_err(|error| {
                 Fault::Drive(format!(
@@ -99,10 +103,18 @@ impl Library for Simulated {
         Ok(names.into_iter().filter(|name| self.folder.join(name).is_dir()).collect())
     }
 
+    fn glance(&self) -> Option<Vec<String>> {
+        Some(self.names().into_iter().filter(|name| self.folder.join(name).is_dir()).collect())
+    }
+
+    fn places(&self) -> Vec<PathBuf> {
+        vec![self.folder.clone()]
+    }
+
     fn load(&self, medium: &Cartridge, drive: usize) -> Result<PathBuf, Fault> {
         let folder = self.folder.join(&medium.name);
         if !folder.is_dir() || folder.parent() != Some(&self.folder) {
-            return Err(Fault::Offline("it is offline: no slot of the jukebox holds it".into()));
+            return Err(Fault::Offline(NOT_IN_LIBRARY.into()));
         }
         self.act(drive, Action::Load(medium.id), medium, self.machine.load).map(|()| folder)
     }

@@ -264,8 +264,19 @@ impl Station {
     }
 }
 
-fn unlabelled() -> Fault {
+pub fn unlabelled() -> Fault {
     Fault::Offline("it is offline: what is in its place has no label".into())
+}
+
+/// Changers and people put media in the wrong places, and an unmounted disk leaves an empty folder.
+pub fn check_label(root: &Path, expected: Uuid) -> Result<(), Fault> {
+    match medium::label(root).map_err(|error| Fault::Medium(format!("it cannot be read: {error}")))? {
+        Some(found) if found == expected => Ok(()),
+        Some(_) => Err(Fault::Offline(
+            "another medium is in its place; `reelfs library import` finds them all again".into(),
+        )),
+        None => Err(unlabelled()),
+    }
 }
 
 /// Business on one medium. It ends when dropped.
@@ -278,6 +289,11 @@ pub struct Visit {
 }
 
 impl Visit {
+    /// From now on the medium must bear this label.
+    pub fn expect_label(&mut self, label: Option<Uuid>) {
+        self.label = label;
+    }
+
     /// When its reader may start, once that is confirmed.
     pub fn promise(&self) -> Option<Instant> {
         let promise = self.station.state.lock().jukebox.promise(self.job?)?;
@@ -293,7 +309,7 @@ impl Visit {
         mut work: impl FnMut(&Path) -> io::Result<T>,
     ) -> Result<T, Fault> {
         self.with_drive(bytes, is_wanted, |_, root| {
-            work(root).map_err(|error| Fault::Medium(error.to_string()))
+            work(root).map_err(|error| Fault::File(error.to_string()))
         })
     }
 
@@ -310,18 +326,17 @@ impl Visit {
         may_be_new: bool,
         is_wanted: &dyn Fn() -> bool,
     ) -> Result<(Option<Uuid>, u64), Fault> {
-        let (label, room) = self.access(0, is_wanted, |root| {
-            let new = || {
-                Some(Uuid::new_v4()).filter(|label| may_be_new && medium::write_label(root, *label).is_ok())
-            };
-            let label = medium::label(root)?.or_else(new);
-            Ok((label, label.map_or(Ok(0), |_| medium::room(root, self.station.library.capacity()))?))
-        })?;
-        if label.is_some() || may_be_new {
-            Ok((label, room))
-        } else {
-            Err(unlabelled().naming(&self.cartridge.title()))
-        }
+        let survey = |root: &Path| {
+            let mut label = medium::label(root)?;
+            if label.is_none() && may_be_new {
+                label = Some(Uuid::new_v4()).filter(|label| medium::write_label(root, *label).is_ok());
+            }
+            let room = if label.is_some() { medium::room(root, self.station.library.capacity())? } else { 0 };
+            io::Result::Ok((label, room))
+        };
+        self.with_drive(0, is_wanted, |_, root| {
+            survey(root).map_err(|error| Fault::Medium(format!("it cannot be read: {error}")))
+        })
     }
 
     /// See [`Library::settle`].
@@ -340,16 +355,17 @@ impl Visit {
         is_wanted: &dyn Fn() -> bool,
         mut work: impl FnMut(usize, &Path) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        let (station, named) = (&self.station, |fault: &Fault| fault.naming(&self.cartridge.title()));
+        let (station, named) =
+            (&self.station, |fault: &Fault| fault.naming(&super::title(&self.cartridge.name)));
         let job = self.job.ok_or_else(|| {
-            named(&Fault::Medium(format!(
+            named(&Fault::Cancelled(format!(
                 "{MOST_VISITS} requests wait for its library already; try again later"
             )))
         })?;
         let mut state = station.state.lock();
         loop {
             if !MutexGuard::unlocked(&mut state, is_wanted) || state.stopping {
-                return Err(named(&Fault::Medium("it is no longer waited for".into())));
+                return Err(named(&Fault::Cancelled("it is no longer waited for".into())));
             }
             let guest = state.guests.get_mut(&job).expect("it is ours");
             guest.fault.as_ref().map_or(Ok(()), |fault| Err(named(fault)))?;
@@ -362,7 +378,10 @@ impl Visit {
             let locates = state.drives[drive].last_job.replace(job) != Some(job);
             let outcome = MutexGuard::unlocked(&mut state, || {
                 station.library.transfer(&self.cartridge, drive, bytes, locates)?;
-                locates.then(|| self.check_label(&root)).transpose()?;
+                // Reading the label moves a tape, so within a visit it is enough that it is still there.
+                if locates || !medium::has_label(&root) {
+                    self.check_label(&root)?;
+                }
                 // A disk that was unmounted meanwhile has not lost its files.
                 work(drive, &root).map_err(|fault| self.check_label(&root).err().unwrap_or(fault))
             });
@@ -384,16 +403,8 @@ impl Visit {
         }
     }
 
-    /// Changers and people put media in the wrong places, and an unmounted disk leaves an empty folder.
     fn check_label(&self, root: &Path) -> Result<(), Fault> {
-        let Some(expected) = self.label else { return Ok(()) };
-        match medium::label(root).map_err(|error| Fault::Medium(error.to_string()))? {
-            Some(found) if found == expected => Ok(()),
-            Some(_) => Err(Fault::Offline(
-                "another medium is in its place; `reelfs library import` finds them all again".into(),
-            )),
-            None => Err(unlabelled()),
-        }
+        self.label.map_or(Ok(()), |expected| check_label(root, expected))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Error, Result, Volume};
 use crate::catalog::{Catalog, Ino, Kind, NameError};
-use crate::tier::medium::{Original, Spelled};
+use crate::tier::medium::{Original, Ownership, Spelled};
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
@@ -41,9 +41,10 @@ impl Volume {
     /// Calls `each` with the files below `top`, a folder at a time, until it returns false. One that has not
     /// been probed yet is left for the next time.
     pub fn list_published(&self, top: Ino, mut each: impl FnMut(Vec<Original>) -> bool) -> bool {
-        let (volume, mut open) = (self.config.read().uuid, vec![(top, Vec::new())]);
-        while let Some((folder, path)) = open.pop() {
+        let (volume, mut open) = (self.config.read().uuid, vec![(top, Vec::new(), Vec::new())]);
+        while let Some((folder, path, mut folders)) = open.pop() {
             let (catalog, mut files) = (self.catalog.read(), Vec::new());
+            folders.extend(catalog.inode(folder).map(|inode| Ownership::from(inode.attrs)));
             for (_, name, ino) in catalog.folder(folder).into_iter().flat_map(|folder| folder.after(0)) {
                 let (path, Ok(stat)) = ([&path[..], name].concat(), self.stat_in(&catalog, ino)) else {
                     continue;
@@ -51,7 +52,7 @@ impl Volume {
                 let (attrs, version) = (stat.attrs, self.version_in(&catalog, ino, volume));
                 if !crate::tier::medium::is_plain(&path) {
                 } else if attrs.kind == Kind::Folder {
-                    open.push((ino, [&path[..], b"/"].concat()));
+                    open.push((ino, [&path[..], b"/"].concat(), folders.clone()));
                 } else if let (Ok(id), false) = (version, attrs.needs_probe) {
                     let rate =
                         self.stated_rate(&catalog, ino).map(|(rate, _)| rate.bits_per_second().to_string());
@@ -69,6 +70,7 @@ impl Volume {
                         modified: attrs.modified,
                         xattrs,
                         clip,
+                        folders: folders.clone(),
                     });
                 }
             }

@@ -147,6 +147,14 @@ impl Handle {
                 }
                 Lookup::Missing(missing) if reading.wait_for(&missing)? => {}
                 Lookup::Absent if self.cold.is_some() => {
+                    if let Some(direct) = self.direct_reader() {
+                        caller.require_patience()?;
+                        if !direct.has(range.end - 1) {
+                            reading.note_absent();
+                        }
+                        reading.finish();
+                        return self.read_directly(direct, &range, caller).map(Data::Gathered);
+                    }
                     reading.note_absent();
                     self.await_staged(&range, *absent_since.get_or_insert_with(Instant::now), caller)?;
                 }

@@ -129,6 +129,29 @@ fn a_file_that_was_written_at_the_edge_outlasts_its_origin() {
     edge.assert_holds("m/note", b"first\nmine\n");
 }
 
+#[test]
+fn a_site_is_attached_once_keeps_private_folders_and_is_asked_before_an_eviction() {
+    let (origin, edge) = (publisher(FAST, ""), publisher(FAST, ""));
+    origin.sh("install -d -o 12 -g 34 -m 750 m/private");
+    origin.put("m/private/film", &noise(1, MIB));
+    origin.sh("reelfs settle m");
+    attach(&edge, "origin", &url(&origin), "folder = 'far'");
+    assert_eq!(edge.sh("stat -c '%a %u %g' m/far/private"), "750 12 34");
+    edge.put(
+        "again.toml",
+        format!("kind = 'site'\nurl = '{}/'\ntoken_file = 'token'", url(&origin)).as_bytes(),
+    );
+    edge.fails("reelfs library add m --config again.toml", 1, "is attached already");
+    edge.fails("reelfs library remove m origin.toml", 1, "/far/private/film: its last copy is there");
+    edge.sh("reelfs recall m");
+    origin.sh("reelfs unmount m");
+    edge.fails("reelfs evict m", 1, "it is offline");
+    assert_eq!(edge.status().problems.len(), 1);
+    edge.sh("reelfs library remove m origin.toml");
+    assert!(edge.status().problems.is_empty());
+    edge.assert_holds("m/far/private/film", &noise(1, MIB));
+}
+
 /// Passes requests on to `origin`. It cuts every other answer short, and flips a bit in the rest.
 fn bad_link(origin: &str) -> String {
     let (listener, origin) =

@@ -1,1 +1,226 @@
 //! Shelves and media that die, rot, go offline or are given up.
+
+use crate::cold::tier;
+use crate::site::{FAST, MIB, Site, eventually, noise};
+use reelfs::report::Health;
+
+const LEN: usize = 9 * MIB + 5;
+const ALICE: &str = "setpriv --reuid 61001 --regid 61001 --clear-groups";
+const BOB: &str = "setpriv --reuid 61002 --regid 61002 --clear-groups";
+
+fn with_film(options: &str) -> Site {
+    let site = Site::with(&format!("--size 64M {FAST} d0.img"), options);
+    site.sh("mkdir a b m/films");
+    site.put("m/films/one", &noise(1, LEN));
+    site
+}
+
+fn with_archived_film() -> Site {
+    let site = with_film("");
+    site.sh("reelfs library add m --shelf a; reelfs archive m");
+    site
+}
+
+fn format_anew(site: &Site) {
+    site.sh(&format!("reelfs unmount m; mkfs-reelfs --force {FAST} d0.img"));
+    site.mount("");
+}
+
+#[track_caller]
+fn assert_problem(site: &Site, words: &str) {
+    let status = site.status();
+    assert!(
+        status.health != Health::Healthy && status.problems.concat().contains(words),
+        "{:?}",
+        status.problems
+    );
+}
+
+#[track_caller]
+fn assert_healthy(site: &Site) {
+    let status = site.status();
+    assert!(status.health == Health::Healthy, "{:?}", status.problems);
+}
+
+/// Each medium as `NAME:STATE`, with only the last part of a folder's name.
+fn media(site: &Site) -> Vec<String> {
+    let libraries = reelfs::Admin::find(&site.path("m")).unwrap().libraries().unwrap();
+    let media = libraries.iter().flat_map(|library| &library.media);
+    media.map(|medium| format!("{}:{}", medium.name.rsplit('/').next().unwrap(), medium.state)).collect()
+}
+
+#[test]
+fn a_dead_shelf_is_remembered_replaced_and_forgotten() {
+    let site = with_archived_film();
+    site.sh("rm -r a; mkdir a");
+    site.fails("reelfs evict m", 1, "it is offline");
+    site.fails("reelfs archive m", 1, "no medium is left");
+    site.fails("reelfs library import m", 1, "it is offline");
+    site.remount("ro");
+    assert_problem(&site, "files have lost a copy: /films/one");
+    site.remount("");
+    assert_eq!((media(&site), tier(&site, "m/films/one")), (vec!["a:offline".into()], "disk".into()));
+    site.sh("reelfs library add m --shelf b; reelfs archive m; reelfs evict m; rmdir a");
+    assert_eq!(site.sh("reelfs archive m"), "Archived 0 files, 0 B.");
+    assert_problem(&site, "reelfs library forget");
+    site.sh("reelfs library forget m a; mkdir a; reelfs library import m; rmdir a");
+    site.remount("");
+    assert_healthy(&site);
+    site.assert_holds("m/films/one", &noise(1, LEN));
+}
+
+#[test]
+fn media_with_a_last_good_copy_are_not_given_up() {
+    let site = with_archived_film();
+    site.sh("reelfs evict m");
+    site.fails("reelfs library remove m 0", 1, "/films/one: its last copy is there");
+    site.sh(
+        "reelfs library add m --shelf b; reelfs archive --copies 2 m; reelfs evict m; cp b/films/one kept",
+    );
+    site.sh("printf rot | dd of=b/films/one bs=1M seek=8 conv=notrunc status=none");
+    site.fails("reelfs library forget m a", 1, "/films/one: its last copy is there, since the others fail");
+    assert_eq!(media(&site), ["a:ok", "b:damaged"]);
+    site.sh("cp kept b/films/one; reelfs library remove m 0; cmp kept a/films/one");
+    site.fails("reelfs library remove m 0", 1, "there is no library 0");
+    site.fails("reelfs library forget m a", 1, "there is no medium a");
+    site.sh("reelfs recall m; reelfs library remove m 1");
+    site.remount("");
+    assert!(media(&site).is_empty() && tier(&site, "m/films/one") == "disk");
+    site.assert_holds("m/films/one", &noise(1, LEN));
+}
+
+#[test]
+fn evict_finds_a_copy_that_was_deleted_or_changed_on_a_medium_that_must_be_loaded() {
+    for (description, root) in [
+        ("kind = 'simulated'\nfolder = 'j'\nspeed = 10000\nmedia = 1", "j/medium001"),
+        ("kind = 'shelf'\nfolders = ['a']\nmount = ['true']\nunmount = ['true']", "a"),
+    ] {
+        let site = with_film("");
+        site.put("library.toml", description.as_bytes());
+        site.sh(&format!(
+            "reelfs library add m --config library.toml; reelfs archive m; rm {root}/films/one"
+        ));
+        site.fails("reelfs evict m", 1, "it is missing");
+        site.sh(&format!("reelfs archive m; printf rot | dd of={root}/films/one conv=notrunc status=none"));
+        site.sh(&format!("touch -r m/films/one {root}/films/one"));
+        site.fails("reelfs evict m", 1, "it is damaged near byte 0");
+        site.sh("reelfs archive m; reelfs evict m");
+        assert_healthy(&site);
+        site.assert_holds("m/films/one", &noise(1, LEN));
+    }
+}
+
+#[test]
+fn an_empty_mount_point_is_never_written_to() {
+    let site = with_film("");
+    site.put("shelf.toml", b"kind = 'shelf'\nfolders = ['a']");
+    site.sh("mkdir disk; mount --bind disk a; reelfs library add m --config shelf.toml; umount a");
+    assert_eq!(media(&site), ["a:offline"]);
+    site.fails("reelfs archive m", 1, "it is offline");
+    site.sh("rmdir a; mkdir a; mount --bind disk a");
+    assert_healthy(&site);
+    site.sh("reelfs archive m; cmp m/films/one disk/films/one");
+}
+
+#[test]
+fn a_file_is_guarded_like_a_list_and_no_medium_is_added_twice() {
+    let site = with_archived_film();
+    site.sh("mkdir bound b/c; mount --bind a bound; ln -s a link");
+    for (folders, words) in [
+        ("'nowhere'", "its folder is not there"),
+        ("'m/films'", "inside the volume"),
+        ("'.'", "is mounted inside"),
+        ("'b', 'b/c'", "lies in another"),
+        ("'b', './b/'", "named twice"),
+        ("'link'", "in a library of this volume already"),
+        ("'a/films'", "in a library of this volume already"),
+        ("'b', 'bound'", "is the same medium as"),
+    ] {
+        site.put("shelf.toml", format!("kind = 'shelf'\nfolders = [{folders}]").as_bytes());
+        site.fails("reelfs library add m --config shelf.toml", 1, words);
+    }
+    site.fails("reelfs library add m --shelf bound", 1, "is the same medium as");
+    site.sh("[[ ! -e b/.reelfs ]]; umount bound; mv a renamed; reelfs library add m --shelf renamed");
+    site.sh("reelfs library import m; reelfs evict m");
+    assert_eq!(media(&site), ["renamed:ok"]);
+    site.put("one.toml", b"kind = 'simulated'\nfolder = 'j'");
+    site.sh("reelfs library add m --config one.toml; cp one.toml two.toml");
+    site.fails("reelfs library add m --config two.toml", 1, "in a library of this volume already");
+}
+
+/// Like LTFS or FAT, the medium then lists the film under a new spelling, and opens it under both.
+const RESPELL: &str = "mv a/films a/FILMS; ln -s FILMS a/films";
+
+#[test]
+fn a_copy_under_another_spelling_or_name_is_no_second_file() {
+    let site = with_archived_film();
+    site.sh(&format!("reelfs evict m; {RESPELL}"));
+    assert_eq!(site.sh("reelfs library import m; ls m"), "Imported 0 files, 0 B.\nfilms");
+    format_anew(&site);
+    site.sh("reelfs library add m --shelf a; reelfs library import m; mv a/FILMS/one a/moved");
+    assert_eq!(site.sh("reelfs library import m; ls m"), "Imported 0 files, 0 B.\nfilms");
+    site.assert_holds("m/films/one", &noise(1, LEN));
+    site.sh("cd a; sha256sum -c .reelfs/SHA256SUMS");
+}
+
+#[test]
+fn reclaim_deletes_nothing_that_a_live_copy_leads_to_or_that_has_changed() {
+    let site = with_archived_film();
+    site.sh("mkdir a/FILMS; cp -p a/films/one a/FILMS/; echo ours >m/note; echo old >m/old; reelfs library import m");
+    site.sh("reelfs archive m; reelfs evict m; rm -r a/films m/FILMS m/note m/old; echo mine >a/note; touch -d 2001-01-01 a/note");
+    site.remount("");
+    site.fails("reelfs library reclaim --yes m", 1, "it may be a live copy");
+    site.sh("ln -s FILMS a/films; reelfs library reclaim --yes m; [[ ! -e a/old ]]");
+    site.assert_holds("a/note", b"mine\n");
+    site.assert_holds("m/films/one", &noise(1, LEN));
+}
+
+#[test]
+fn an_import_fails_if_a_listed_file_is_gone_or_cut_short() {
+    let site = with_archived_film();
+    site.sh("echo two >m/two; reelfs archive m; rm a/two; truncate -s 1M a/films/one");
+    format_anew(&site);
+    site.sh("reelfs library add m --shelf a");
+    site.fails("reelfs library import m", 1, "films/one is missing, or has another size");
+    site.fails("reelfs library import m", 1, "two is missing");
+}
+
+#[test]
+fn what_is_private_stays_so_on_the_medium_and_after_an_import() {
+    let site = with_film("");
+    site.sh("install -d -o 61001 -g 61001 -m 2750 m/alice; install -d -m 1777 m/all; mkdir a/alice; echo open >m/later");
+    site.sh(&format!(
+        "{ALICE} sh -c 'umask 022; mkdir m/alice/deep; echo secret >m/alice/deep/diary; touch m/all/x'"
+    ));
+    site.sh("reelfs library add m --shelf a; reelfs archive m; chmod 600 m/later; chmod 700 m/films");
+    for path in ["a/alice/deep/diary", "a/later", "a/films/one", "a/.reelfs/manifest.jsonl"] {
+        site.fails(&format!("{BOB} cat {path}"), 1, "Permission denied");
+    }
+    site.fails(&format!("{BOB} ls a/alice"), 2, "Permission denied");
+    let listing = || site.sh("cd m; find * -printf '%p %m %U %G\\n' | sort");
+    let before = listing();
+    site.sh("reelfs archive m");
+    format_anew(&site);
+    site.sh("reelfs library add m --shelf a; reelfs library import m");
+    assert_eq!(listing(), before);
+
+    format_anew(&site);
+    site.sh("mkdir -m 755 m/alice; reelfs library add m --shelf a; reelfs library import m");
+    site.fails(&format!("{BOB} cat m/alice/deep/diary"), 1, "Permission denied");
+    assert_eq!(site.sh(&format!("{ALICE} cat m/alice/deep/diary")), "secret");
+}
+
+#[test]
+fn an_unmount_during_an_archive_is_called_so() {
+    let site = with_film("");
+    site.put("slow.toml", b"kind = 'simulated'\nfolder = 'j'\nload = '1s'\nunload = '1ms'\nrate = '5MB/s'");
+    site.sh("reelfs library add m --config slow.toml");
+    let mut archive = site.start("reelfs archive m 2>said");
+    eventually("a medium was being loaded", || {
+        site.status().drives.iter().any(|drive| drive.state != "idle")
+    });
+    site.sh("reelfs unmount m");
+    assert!(!archive.0.wait().unwrap().success());
+    let said = site.sh("cat said");
+    assert!(said.contains("unmounted") && !said.contains("read-only"), "{said}");
+}

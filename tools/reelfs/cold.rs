@@ -4,12 +4,12 @@ use crate::args::{Format, Wait};
 use crate::output::{print, table, warn};
 use crate::progress::{Bar, confirm};
 use crate::{PROGRAM, report};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use reelfs::report::{self, Outcome};
 use reelfs::units::{show_path, show_size};
 use reelfs::{Admin, Order};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 #[derive(Args)]
@@ -47,7 +47,7 @@ pub enum Command {
         #[command(flatten)]
         files: Files,
     },
-    /// Take archived files off the disks, but for their head, tail and index
+    /// Check the copies of archived files, and take the files off the disks but for head, tail and index
     #[command(after_help = "Example:\n  reelfs evict /srv/films/1990s")]
     Evict(Files),
     /// Bring cold files back to the disks
@@ -84,7 +84,7 @@ pub enum Library {
         #[command(flatten)]
         following: Wait,
     },
-    /// Show each medium: what is on it, what can be reclaimed, and what is free
+    /// Show each medium: whether it is there, what is on it, what can be reclaimed, and what is free
     #[command(after_help = "Example:\n  reelfs library list /srv/films")]
     List {
         mount: PathBuf,
@@ -114,6 +114,66 @@ pub enum Library {
         #[arg(long, short)]
         yes: bool,
     },
+    /// Give up a library, and leave its media as they are; refused while it has a file's last copy
+    #[command(after_help = "Example:\n  reelfs library remove /srv/films 0")]
+    Remove {
+        mount: PathBuf,
+        /// Its number in `reelfs library list`, its file, or the name of a site
+        library: String,
+        #[command(flatten)]
+        following: Wait,
+    },
+    /// Give up media that are dead or gone; refused while they have a file's last copy
+    #[command(after_help = "Example:\n  reelfs library forget /srv/films /mnt/cold2")]
+    Forget {
+        mount: PathBuf,
+        /// As `reelfs library list` names them
+        #[arg(required = true, value_name = "MEDIUM")]
+        media: Vec<String>,
+        #[command(flatten)]
+        following: Wait,
+    },
+}
+
+/// Whether `given` is this name from `reelfs library list`, or another path to it.
+fn is_called(listed: &str, given: &str) -> bool {
+    // The folder itself may be gone.
+    let resolve = |path: &str| {
+        let path = std::path::absolute(path).ok()?;
+        path.canonicalize().ok().or_else(|| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)))
+    };
+    listed == given
+        || Path::new(listed).is_absolute() && resolve(given).is_some_and(|path| resolve(listed) == Some(path))
+}
+
+/// The media's names as the volume has them. One that it does not know is passed on, to be refused there.
+fn medium_names(admin: &Admin, given: Vec<String>) -> Result<Vec<String>> {
+    if given.is_empty() {
+        return Ok(given);
+    }
+    let media = admin.libraries()?.into_iter().flat_map(|library| library.media);
+    let listed = Vec::from_iter(media.map(|medium| medium.name));
+    let mut names = Vec::new();
+    for name in given {
+        let same = listed.iter().find(|listed| **listed == name);
+        let found = same.or_else(|| listed.iter().find(|listed| is_called(listed, &name)));
+        names.push(found.cloned().unwrap_or(name));
+    }
+    Ok(names)
+}
+
+fn library_number(admin: &Admin, given: &str) -> Result<u32> {
+    if let Ok(number) = given.parse() {
+        return Ok(number);
+    }
+    let is_meant = |library: &report::Library| match &library.media[..] {
+        [only] if is_called(&only.name, given) => true,
+        _ => is_called(&library.source, given),
+    };
+    match &Vec::from_iter(admin.libraries()?.into_iter().filter(is_meant))[..] {
+        [library] => Ok(library.number),
+        _ => bail!("{given:?} does not name one library; give its number from `reelfs library list`"),
+    }
 }
 
 fn follow(order: Order, verb: &str, Wait { no_wait, format }: &Wait) -> Result<ExitCode> {
@@ -195,10 +255,22 @@ fn library(command: Library) -> Result<ExitCode> {
             return follow(Admin::find(&folder)?.import_media(&folder)?, "Imported", &following);
         }
         Library::Verify(Media { mount, media, following }) => {
-            return follow(Admin::find(&mount)?.verify_media(&media)?, "Verified", &following);
+            let admin = Admin::find(&mount)?;
+            return follow(admin.verify_media(&medium_names(&admin, media)?)?, "Verified", &following);
+        }
+        Library::Remove { mount, library, following } => {
+            let admin = Admin::find(&mount)?;
+            let order = admin.remove_library(library_number(&admin, &library)?)?;
+            return follow(order, "Gave up the copies of", &following);
+        }
+        Library::Forget { mount, media, following } => {
+            let admin = Admin::find(&mount)?;
+            let order = admin.forget_media(&medium_names(&admin, media)?)?;
+            return follow(order, "Gave up the copies of", &following);
         }
         Library::Reclaim { media: Media { mount, media, following }, take_over, yes } => {
             let admin = Admin::find(&mount)?;
+            let media = medium_names(&admin, media)?;
             let all = admin.libraries()?.into_iter().flat_map(|library| library.media);
             let bytes: u64 = all
                 .filter(|medium| media.is_empty() || media.contains(&medium.name))
@@ -226,16 +298,21 @@ fn show(libraries: &[report::Library]) -> String {
                 show_size(medium.live_bytes).to_string(),
                 show_size(medium.reclaimable_bytes).to_string(),
                 free,
+                medium.state.clone(),
                 medium.name.clone(),
             ]
         });
-        let failure = library.failure.as_ref().map_or(String::new(), |failure| format!("\n{failure}"));
-        format!(
-            "Library {}: {}{failure}\n{}",
-            library.number,
-            library.source,
-            table(&[">FILES", ">LIVE", ">RECLAIMABLE", ">FREE", "MEDIUM"], rows)
-        )
+        let mut lines = vec![format!("Library {}: {}", library.number, library.source)];
+        lines.extend(library.failure.clone());
+        lines.push(table(&[">FILES", ">LIVE", ">RECLAIMABLE", ">FREE", "STATE", "MEDIUM"], rows));
+        for medium in &library.media {
+            lines.extend(medium.failure.clone());
+            if medium.bad_files > 0 {
+                let files = crate::show::counted(medium.bad_files, "bad file");
+                lines.push(format!("medium {} has {files}; `reelfs status` says what to do", medium.name));
+            }
+        }
+        lines.join("\n")
     };
     Some(Vec::from_iter(libraries.iter().map(one)).join("\n\n"))
         .filter(|text| !text.is_empty())

@@ -1,6 +1,7 @@
 //! A reader of a cold file. What a probe reads sets nothing off. Past that, the reader gets a recall, and
 //! waits once, for as long as the head cannot cover it.
 
+use super::direct::DirectReader;
 use super::evict::{TAIL, probed_front};
 use super::libraries::medium_name;
 use super::recall::{Claim, MARGIN, Recall, Viewing, onward};
@@ -12,6 +13,7 @@ use crate::volume::{Error, Handle, Result, Volume};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 /// A read that skips no more than this is no seek.
@@ -24,6 +26,8 @@ pub struct Approach {
     /// What a probe may read.
     probed: RangeSet<u64>,
     place: Mutex<Option<Place>>,
+    /// Set once the disks have had no room for a recall.
+    direct: OnceLock<Arc<DirectReader>>,
 }
 
 struct Place {
@@ -91,7 +95,8 @@ impl Volume {
         }
         if is_archived && handle.file.source.map.read().absent() > 0 {
             let probed = [0..front, len.saturating_sub(TAIL)..u64::MAX].into_iter().chain(index).collect();
-            handle.cold = Some(Box::new(Approach { rate, probed, place: Mutex::default() }));
+            handle.cold =
+                Some(Box::new(Approach { rate, probed, place: Mutex::default(), direct: OnceLock::new() }));
             self.expect_staging(&handle.file);
         }
     }
@@ -110,9 +115,39 @@ impl Handle {
         self.file.next_absent(offset) == Some(offset)
     }
 
+    /// What reads the absent ranges, if they are not being staged.
+    pub(in crate::volume) fn direct_reader(&self) -> Option<&DirectReader> {
+        self.cold.as_ref()?.direct.get().map(Arc::as_ref)
+    }
+
+    /// Reads a range of which some is absent: that from the library, and the rest as usual.
+    pub(in crate::volume) fn read_directly(
+        &self,
+        direct: &DirectReader,
+        range: &Range<u64>,
+        caller: &Caller,
+    ) -> Result<Vec<u8>> {
+        let state = self.file.state.lock();
+        let mut absent: RangeSet<u64> = self.file.source.map.read().absences(range).collect();
+        state.unstored(range).into_iter().for_each(|newer| absent.remove(newer));
+        drop(state);
+        let keep_seat = || self.reader.iter().for_each(|reader| reader.keep_seat());
+        let mut out = Vec::new();
+        for stretch in absent.into_iter().chain([range.end..range.end]) {
+            let at = range.start + out.len() as u64;
+            out.extend_from_slice(&self.read(at, (stretch.start - at) as usize, caller)?);
+            let was_truncated = range.start + (out.len() as u64) < stretch.start;
+            if was_truncated {
+                break;
+            }
+            direct.read(&self.volume, stretch, &mut out, caller, &keep_seat)?;
+        }
+        Ok(out)
+    }
+
     /// Comes before each read.
     pub(in crate::volume) fn approach(&self, range: &Range<u64>, caller: &Caller) -> Result<()> {
-        let Some(cold) = &self.cold else { return Ok(()) };
+        let Some(cold) = self.cold.as_ref().filter(|cold| cold.direct.get().is_none()) else { return Ok(()) };
         let Some(absent) = self.file.next_absent(range.start) else { return Ok(()) };
         let mut place = cold.place.lock();
         let goes_on = place.as_mut().filter(|place| {
@@ -136,9 +171,21 @@ impl Handle {
         }
         caller.require_patience()?;
         if recall.is_none() {
-            let claim = self.claim(range.start, cold.rate, caller).inspect_err(|error| {
-                log::error!("{} cannot be recalled: {error}", self.volume.path(self.file.source.ino))
-            })?;
+            let ino = self.file.source.ino;
+            let claim = self.claim(range.start, cold.rate, caller);
+            if let Err(Error::NoSpace) = claim
+                && let Some(direct) = self.volume.cold.direct.open(ino)
+            {
+                log::warn!(
+                    "there is no room to stage {}, so it is read with no guarantee",
+                    self.volume.path(ino)
+                );
+                let _ = cold.direct.set(direct);
+                *cold.place.lock() = None;
+                return Ok(());
+            }
+            let claim = claim
+                .inspect_err(|error| log::error!("{} cannot be recalled: {error}", self.volume.path(ino)))?;
             recall = claim.as_deref().cloned();
             *cold.place.lock() = claim.map(|claim| Place { claim, position: range.start, has_waited: false });
         }

@@ -2,7 +2,11 @@
 
 use super::desk::{Desk, chunks};
 use super::orders::Order;
-use crate::catalog::{Archive, Archived, CHUNK, Ino, MediumId, Part, Record};
+use super::relist::{describe_original, permissions_sum};
+use super::verify::{Depth, Verifier};
+use crate::catalog::{
+    Archive, Archived, CHUNK, Catalog, FileTimes, Ino, MediumId, Part, PartState, Record, Timestamp, Verdict,
+};
 use crate::layout::span;
 use crate::stream::Caller;
 use crate::tier::Fault;
@@ -26,7 +30,40 @@ struct Draft {
     original: Original,
     /// The copies that this version has already.
     earlier: Option<Arc<Archive>>,
+    /// See [`permissions_sum`].
+    permissions: u32,
+    /// The disks have no room for its absent ranges, so they are read straight from an earlier copy.
+    is_cold: bool,
     written: Vec<(MediumId, Entry)>,
+}
+
+fn part_of((medium, entry): &(MediumId, Entry)) -> Part {
+    Part { medium: *medium, file: entry.file.bytes().into(), range: entry.range.clone() }
+}
+
+/// The media that cannot take another copy, because they hold one that is not known to be bad.
+pub fn media_taken(catalog: &Catalog, ino: Ino, archive: &Archive) -> BTreeSet<MediumId> {
+    let sound = archive.copies.iter().filter(|copy| catalog.damage_to_copy(ino, copy).is_none());
+    sound.flatten().map(|part| part.medium).collect()
+}
+
+/// The media on which a file has been found bad, or that could not be reached.
+fn suspect_media(catalog: &Catalog) -> BTreeSet<MediumId> {
+    let mut media = BTreeSet::from_iter(catalog.outages().keys().copied());
+    for &ino in catalog.files_with_bad_parts() {
+        for part in catalog.archive_of(ino).into_iter().flat_map(|archive| archive.parts()) {
+            if matches!(catalog.part_state(ino, part).verdict, Verdict::Bad { .. }) {
+                media.insert(part.medium);
+            }
+        }
+    }
+    media
+}
+
+/// The media that one order no longer tries, and those that it tries last.
+struct Avoided {
+    shunned: BTreeSet<MediumId>,
+    suspect: BTreeSet<MediumId>,
 }
 
 pub fn hex(digest: Sha256) -> String {
@@ -48,7 +85,37 @@ impl Volume {
         }) {
             return 0;
         }
-        wanted.saturating_sub(current.map_or(0, |archived| archived.archive.copies.len()))
+        if current.is_none() {
+            return wanted;
+        }
+        wanted.saturating_sub(catalog.good_copies(ino)).max(catalog.failed_copies(ino).len())
+    }
+
+    /// Sees whether the files' copies are still there, where that takes no load or the medium is in doubt.
+    fn look_at_copies(&self, files: &[Ino]) {
+        let mut parts = Vec::new();
+        let catalog = self.catalog.read();
+        for &ino in files.iter().filter(|ino| self.is_archived(&catalog, **ino)) {
+            let Some(archive) = catalog.archive_of(ino) else { continue };
+            parts.extend(archive.parts().map(|part| (part.clone(), ino, archive.clone())));
+        }
+        let outages = catalog.outages().clone();
+        drop(catalog);
+        parts.sort_by_key(|(part, ino, _)| (part.medium, *ino));
+        let mut verifier = Verifier::new(self, &|| true);
+        for on_medium in parts.chunk_by(|a, b| a.0.medium == b.0.medium) {
+            let id = on_medium[0].0.medium;
+            let Some(medium) = self.medium(id).ok().filter(|medium| !medium.is_site) else { continue };
+            let station = self.station(medium.library);
+            let is_at_hand = station.is_ok_and(|station| station.library.at_hand(&medium.name).is_some());
+            if !is_at_hand && !outages.contains_key(&id) {
+                continue;
+            }
+            for (part, ino, archive) in on_medium {
+                // What it finds is recorded, and a copy that fails is made again.
+                let _ = verifier.check(*ino, archive, part, Depth::Look, &|_| {});
+            }
+        }
     }
 
     pub(super) fn archive(self: &Arc<Self>, order: &Order, mut files: Vec<Ino>, copies: usize) -> Result<()> {
@@ -57,8 +124,10 @@ impl Volume {
             "the volume has no library; add one with `reelfs library add`"
         );
         let size = |ino: Ino| self.stat(ino).map_or(0, |stat| stat.attrs.size);
+        self.look_at_copies(&files);
         order.expect(files.iter().map(|ino| 2 * size(*ino) * self.copies_lacking(*ino, copies) as u64).sum());
-        let (mut desk, mut shunned) = (self.desk()?, BTreeSet::new());
+        let mut desk = self.desk()?;
+        let mut avoided = Avoided { shunned: BTreeSet::new(), suspect: suspect_media(&self.catalog.read()) };
         files.retain(|ino| self.copies_lacking(*ino, copies) > 0);
         while !files.is_empty() {
             self.require_writable()?;
@@ -66,7 +135,7 @@ impl Volume {
             let count = sums.take(BATCH.0).take_while(|before| *before < BATCH.1).count();
             let mut batch = Vec::from_iter(files.drain(..count));
             while !batch.is_empty() {
-                batch = self.copy_batch(order, &mut desk, &mut shunned, &batch);
+                batch = self.copy_batch(order, &mut desk, &mut avoided, &batch);
                 for done in batch.extract_if(.., |ino| self.copies_lacking(*ino, copies) == 0) {
                     order.count(size(done));
                 }
@@ -81,7 +150,7 @@ impl Volume {
         self: &Arc<Self>,
         order: &Order,
         desk: &mut Desk,
-        shunned: &mut BTreeSet<MediumId>,
+        avoided: &mut Avoided,
         batch: &[Ino],
     ) -> Vec<Ino> {
         let passes = |ino: Ino, outcome: Result<()>| {
@@ -91,29 +160,27 @@ impl Volume {
         desk.close();
         let mut drafts = Vec::new();
         batch.iter().for_each(|ino| _ = passes(*ino, self.draft(*ino).map(|draft| drafts.push(draft))));
-        drafts.retain_mut(|draft| passes(ino_of(draft), self.write_copy(order, desk, shunned, draft)));
+        drafts.retain_mut(|draft| passes(ino_of(draft), self.write_copy(order, desk, avoided, draft)));
         // What is not entered in the end can be reclaimed, also after a crash.
         let committed = self.commit(&Caller::internal());
         let mut settled = BTreeSet::new();
         drafts.retain(|draft| {
-            let mut check = |(id, entry): &(MediumId, Entry)| {
+            let mut check = |written: &(MediumId, Entry)| {
+                let (id, entry) = written;
                 if !settled.contains(id) {
                     desk.settle(*id)?;
                     settled.insert(*id);
                 }
-                desk.verify(*id, entry.file.bytes(), &entry.range, &entry.crc32c, &|bytes| {
-                    order.advance(bytes)
-                })
-                .context("it does not read back")?;
-                anyhow::Ok(desk.access(*id, 0, |root| medium::list(root, entry))?)
+                let part = part_of(written);
+                let times = desk.times(&part).context("it does not read back")?;
+                desk.verify(&part, &entry.crc32c, &|bytes| order.advance(bytes))
+                    .context("it does not read back")?;
+                desk.access(*id, 0, |root| medium::list(root, entry))?;
+                anyhow::Ok(times)
             };
-            passes(
-                ino_of(draft),
-                committed
-                    .map_err(Into::into)
-                    .and_then(|()| draft.written.iter().try_for_each(&mut check))
-                    .and_then(|()| self.enter(draft)),
-            )
+            let checked: Result<Vec<FileTimes>> =
+                committed.map_err(Into::into).and_then(|()| draft.written.iter().map(&mut check).collect());
+            passes(ino_of(draft), checked.and_then(|times| self.enter(draft, &times)))
         });
         drafts.iter().map(ino_of).collect()
     }
@@ -121,33 +188,25 @@ impl Volume {
     fn draft(self: &Arc<Self>, ino: Ino) -> Result<Draft> {
         let (handle, caller) = (self.open_file(ino, OpenMode::BULK, &Caller::internal())?, Caller::internal);
         ensure!(!self.is_being_written(ino), "it is being written; archive it when it is closed");
-        self.recall_whole(ino, &caller())?;
+        let is_cold = match self.recall_whole(ino, &caller()) {
+            // A robot would have to change media for every chunk.
+            Err(Error::NoSpace)
+                if self.cold.stations.lock().values().all(|station| station.library.is_shelf()) =>
+            {
+                true
+            }
+            recalled => recalled.map(|()| false)?,
+        };
         let version = handle.file.state.lock().version;
         self.store(&handle.file, &caller())?;
         self.probe(ino, &caller(), &|| !self.is_open_for_business())?;
         let catalog = self.catalog.read();
-        let (inode, path) = (catalog.get(ino)?, catalog.path(ino));
-        let earlier = inode
-            .archived()
-            .filter(|_| self.is_archived(&catalog, ino))
-            .map(|archived| archived.archive.clone());
-        let original = Original {
-            id: earlier.as_ref().map_or_else(uuid::Uuid::new_v4, |archive| archive.id),
-            path: Spelled::new(path.strip_prefix(b"/").context("it was deleted meanwhile")?),
-            size: handle.len(),
-            mode: inode.attrs.mode,
-            uid: inode.attrs.uid,
-            gid: inode.attrs.gid,
-            modified: inode.attrs.modified,
-            xattrs: inode
-                .xattrs
-                .iter()
-                .map(|(name, value)| (Spelled::new(name), Spelled::new(value)))
-                .collect(),
-            clip: inode.clip().cloned(),
-        };
+        let earlier = catalog.archive_of(ino).filter(|_| self.is_archived(&catalog, ino)).cloned();
+        let id = earlier.as_ref().map_or_else(uuid::Uuid::new_v4, |archive| archive.id);
+        let original = describe_original(&catalog, ino, id, handle.len())?;
+        let permissions = permissions_sum(&catalog, ino);
         drop(catalog);
-        Ok(Draft { handle, version, original, earlier, written: Vec::new() })
+        Ok(Draft { handle, version, original, earlier, permissions, is_cold, written: Vec::new() })
     }
 
     /// A medium for the next `rest` bytes, and how many of them it takes. A file is cut only if none holds it whole.
@@ -155,7 +214,7 @@ impl Volume {
         &self,
         order: &Order,
         desk: &mut Desk,
-        shunned: &mut BTreeSet<MediumId>,
+        avoided: &mut Avoided,
         taken: &BTreeSet<MediumId>,
         rest: u64,
     ) -> Result<(MediumId, u64)> {
@@ -165,16 +224,18 @@ impl Volume {
             let open = Vec::from_iter(
                 media
                     .iter()
-                    .filter(|(id, medium)| !medium.is_site && !shunned.contains(id) && !taken.contains(id))
+                    .filter(|(id, medium)| {
+                        !medium.is_site && !avoided.shunned.contains(id) && !taken.contains(id)
+                    })
                     .map(|(id, medium)| (*id, medium.free)),
             );
             let takes = |free: u64| {
                 if free >= rest + SPARE { rest } else { free.saturating_sub(SPARE) / CHUNK * CHUNK }
             };
-            let whole = open
-                .iter()
-                .filter(|(_, free)| free.is_none_or(|free| free >= rest + SPARE))
-                .min_by_key(|(id, free)| (desk.medium() != Some(*id), free.is_none()));
+            let whole =
+                open.iter().filter(|(_, free)| free.is_none_or(|free| free >= rest + SPARE)).min_by_key(
+                    |(id, free)| (avoided.suspect.contains(id), desk.medium() != Some(*id), free.is_none()),
+                );
             let together: u64 = open.iter().filter_map(|(_, free)| free.map(takes)).sum();
             let Some((id, believed)) = whole
                 .or(open
@@ -200,11 +261,11 @@ impl Volume {
                 {
                     return Ok((id, takes(free)));
                 }
-                Ok(0) => _ = shunned.insert(id),
+                Ok(0) => _ = avoided.shunned.insert(id),
                 Ok(_) => {}
                 Err(error) => {
                     order.note(format!("{error:#}; it is passed over"));
-                    shunned.insert(id);
+                    avoided.shunned.insert(id);
                 }
             }
         }
@@ -214,14 +275,17 @@ impl Volume {
         &self,
         order: &Order,
         desk: &mut Desk,
-        shunned: &mut BTreeSet<MediumId>,
+        avoided: &mut Avoided,
         draft: &mut Draft,
     ) -> Result<()> {
         let (size, mut start) = (draft.original.size, 0);
-        let taken =
-            draft.earlier.iter().flat_map(|archive| archive.parts()).map(|part| part.medium).collect();
+        let ino = draft.handle.file.source.ino;
+        let taken = match &draft.earlier {
+            Some(archive) => media_taken(&self.catalog.read(), ino, archive),
+            None => BTreeSet::new(),
+        };
         while start < size || draft.written.is_empty() {
-            let (id, len) = self.choose_medium(order, desk, shunned, &taken, size - start)?;
+            let (id, len) = self.choose_medium(order, desk, avoided, &taken, size - start)?;
             let suffix =
                 if len == size { String::new() } else { format!(".part{:03}", draft.written.len() + 1) };
             match self.write_part(order, desk, id, draft, start..start + len, &suffix) {
@@ -234,7 +298,7 @@ impl Volume {
                 }
                 Err(error) if error.is::<Fault>() && self.is_open_for_business() => {
                     order.note(format!("{error:#}; it is passed over"));
-                    shunned.insert(id);
+                    avoided.shunned.insert(id);
                 }
                 Err(error) => return Err(error),
             }
@@ -255,7 +319,16 @@ impl Volume {
         desk.access(id, 0, |root| medium::add_user(root, volume))?;
         let (incoming, mut digest, mut crc32c) =
             (desk.access(id, 0, Incoming::begin)?, Sha256::new(), Vec::new());
+        ensure!(
+            !draft.original.is_private() || !desk.access(id, 0, |root| incoming.is_open_to_others(root))?,
+            "it is private, and {} shows its files to other users; mount that with umask=077, or in a folder of mode 0700",
+            crate::tier::title(&self.medium(id)?.name)
+        );
         for chunk in chunks(&range) {
+            if draft.is_cold {
+                // The earlier copy may need the same drive.
+                desk.close();
+            }
             let mut bytes = Vec::with_capacity(span(&chunk) as usize);
             for at in chunk.clone().step_by(MIB as usize) {
                 bytes.extend_from_slice(&draft.handle.read(
@@ -279,29 +352,53 @@ impl Volume {
             range,
             crc32c,
             original: draft.original.clone(),
+            listed: Some(Timestamp::now()),
         })
     }
 
-    fn enter(&self, Draft { handle, version, original, earlier, written }: &Draft) -> Result<()> {
+    /// Enters a copy whose parts have read back with these times. It takes the place of one that has failed.
+    fn enter(&self, draft: &Draft, times: &[FileTimes]) -> Result<()> {
+        let Draft { handle, version, original, earlier, written, .. } = draft;
         let sums = Vec::from_iter(written.iter().flat_map(|(_, entry)| &entry.crc32c).copied());
-        let copy = written
-            .iter()
-            .map(|(medium, entry)| Part {
-                medium: *medium,
-                file: entry.file.bytes().into(),
-                range: entry.range.clone(),
-            })
-            .collect();
-        let mut copies = earlier
-            .as_ref()
-            .filter(|earlier| earlier.sums == sums)
-            .map_or(Vec::new(), |earlier| earlier.copies.clone());
-        copies.push(copy);
-        let archive = Archive { id: original.id, size: original.size, sums, copies }.into();
-        let (ino, mut catalog) = (handle.file.source.ino, self.catalog_to_grow(&Caller::internal())?);
+        let copy = Vec::from_iter(written.iter().map(part_of));
+        let ino = handle.file.source.ino;
+        let mut catalog = self.catalog_to_grow(&Caller::internal())?;
         let state = handle.file.state.lock();
         ensure!(state.version == *version && !catalog.get(ino)?.attrs.needs_probe, Error::Changed);
+
+        let mut copies = Vec::new();
+        if let Some(earlier) = earlier.as_ref().filter(|earlier| earlier.sums == sums) {
+            copies = earlier.copies.clone();
+            retire_failed_copy(&mut catalog, ino, &mut copies, &copy);
+        }
+        copies.push(copy.clone());
+        let archive = Archive { id: original.id, size: original.size, sums, copies }.into();
         catalog.record(Record::Archive { ino, archived: Some(Archived { archive, is_current: true }) });
+        for (part, &times) in copy.iter().zip(times) {
+            let verdict = Verdict::Good { at: Timestamp::now(), times };
+            let fresh =
+                PartState { verdict, is_replaced: false, listed_permissions: Some(draft.permissions) };
+            catalog.update_part(ino, part, |state| *state = fresh);
+        }
         Ok(())
+    }
+}
+
+/// Makes way among `copies` for a `new` one. A bad copy goes; one that is only offline stays, since it may return.
+fn retire_failed_copy(catalog: &mut Catalog, ino: Ino, copies: &mut Vec<Vec<Part>>, new: &[Part]) {
+    // A copy that had gone missing may have left its very name to the new one.
+    let has_lost_name = |copy: &Vec<Part>| {
+        copy.iter().any(|old| new.iter().any(|part| part.medium == old.medium && part.file == old.file))
+    };
+    if copies.extract_if(.., |copy| has_lost_name(copy)).count() > 0 {
+        return;
+    }
+    let Some(failed) = catalog.failed_copies(ino).into_iter().next() else { return };
+    if catalog.damage_to_copy(ino, &failed).is_some() {
+        copies.retain(|copy| *copy != failed);
+    } else {
+        for part in &failed {
+            catalog.update_part(ino, part, |state| state.is_replaced = true);
+        }
     }
 }

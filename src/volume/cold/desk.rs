@@ -1,11 +1,11 @@
 //! An order's use of media, one after another. It keeps each for as long as it goes on with that one.
 
 use super::Volume;
-use crate::catalog::{CHUNK, Medium, MediumId};
+use crate::catalog::{CHUNK, FileTimes, Medium, MediumId, Part};
 use crate::layout::span;
 use crate::stream::POLL;
-use crate::tier::{Fault, Visit, medium};
-use anyhow::Result;
+use crate::tier::{self, Fault, Visit, medium};
+use anyhow::{Result, ensure};
 use parking_lot::MutexGuard;
 use std::io;
 use std::ops::Range;
@@ -14,7 +14,9 @@ use std::path::Path;
 pub struct Desk<'a> {
     volume: &'a Volume,
     open: Option<(MediumId, Visit)>,
-    _turn: MutexGuard<'a, ()>,
+    is_wanted: &'a dyn Fn() -> bool,
+    /// Held if it may write to media.
+    _turn: Option<MutexGuard<'a, ()>>,
 }
 
 /// The chunks of `range`, which begins at one.
@@ -23,48 +25,35 @@ pub fn chunks(range: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
     range.clone().step_by(CHUNK as usize).map(move |start| start..end.min(start + CHUNK))
 }
 
+fn about(file: &[u8], why: &dyn std::fmt::Display) -> io::Error {
+    io::Error::other(format!("{}: {why}", crate::units::show_name(file)))
+}
+
 /// Reads `chunk` of an archive from the file that holds it from `start` on, and checks it against `sum`.
 pub fn read_chunk(root: &Path, file: &[u8], start: u64, chunk: &Range<u64>, sum: u32) -> io::Result<Vec<u8>> {
-    let named =
-        |why: &dyn std::fmt::Display| io::Error::other(format!("{}: {why}", crate::units::show_name(file)));
-    let bytes =
-        medium::read(root, file, chunk.start - start..chunk.end - start).map_err(|error| named(&error))?;
+    let bytes = medium::read(root, file, chunk.start - start..chunk.end - start)
+        .map_err(|error| about(file, &error))?;
     if crc_fast::crc32_iscsi(&bytes) == sum {
         Ok(bytes)
     } else {
-        Err(named(&format!("it is damaged near byte {}", chunk.start - start)))
+        Err(about(file, &format!("it is damaged near byte {}", chunk.start - start)))
     }
 }
 
 impl Volume {
+    /// Waits until no other order may write to media.
     pub(super) fn desk(&self) -> Result<Desk<'_>> {
         loop {
             self.require_writable()?;
             if let Some(turn) = self.cold.desk.try_lock_for(POLL) {
-                return Ok(Desk { volume: self, open: None, _turn: turn });
+                return Ok(Desk { volume: self, open: None, is_wanted: &|| true, _turn: Some(turn) });
             }
         }
     }
 
-    /// Loads whatever is in the place of a medium, and returns the medium that it is by its label.
-    pub(super) fn identify(&self, (place, expected): (MediumId, Medium)) -> Result<(MediumId, Visit)> {
-        let visit =
-            self.station(expected.library)?.visit(expected.name.clone(), None, CHUNK, f64::INFINITY, None);
-        let (label, free) = visit.survey(expected.label.is_none(), &|| self.is_open_for_business())?;
-        let bearer = self
-            .catalog
-            .read()
-            .holdings()
-            .media
-            .iter()
-            .find(|(_, medium)| label.is_some() && medium.label == label)
-            .map(|(id, _)| *id);
-        let id = bearer.or(expected.label.is_none().then_some(place));
-        if bearer.is_some_and(|bearer| bearer != place) && expected.label.is_none() {
-            // The entry stood only for the place, which is taken.
-            self.put_medium(Some(place), Medium { free: Some(0), ..expected.clone() })?;
-        }
-        Ok((self.put_medium(id, Medium { label, free: Some(free), ..expected })?, visit))
+    /// For work that only reads, and so may go on beside any other. It ends once it is no longer wanted.
+    pub(super) fn reading_desk<'a>(&'a self, is_wanted: &'a dyn Fn() -> bool) -> Desk<'a> {
+        Desk { volume: self, open: None, is_wanted, _turn: None }
     }
 }
 
@@ -73,38 +62,59 @@ impl Desk<'_> {
         self.open.as_ref().map(|(medium, _)| *medium)
     }
 
+    pub fn is_wanted(&self) -> bool {
+        self.volume.is_open_for_business() && (self.is_wanted)()
+    }
+
     /// Gives the drive back.
     pub fn close(&mut self) {
         self.open = None;
     }
 
-    fn turn_to(&mut self, medium: MediumId) -> Result<&Visit, Fault> {
+    /// Runs `work` on a visit to the medium, and notes whether the medium could be reached.
+    fn on_visit<T>(
+        &mut self,
+        medium: MediumId,
+        work: impl FnOnce(&Visit, &dyn Fn() -> bool) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
         /// The scheduler plans with this much, and lets a visit go on past it.
         const ESTIMATE: u64 = 1 << 30;
         if self.medium() != Some(medium) {
             self.close();
             self.open = Some((medium, self.volume.visit(medium, ESTIMATE, f64::INFINITY, None)?));
         }
-        Ok(&self.open.as_ref().expect("it was just opened").1)
+        let (_, visit) = self.open.as_ref().expect("it was just opened");
+        let outcome = work(visit, &|| self.is_wanted());
+        self.volume.note_access(medium, &outcome);
+        if outcome.as_ref().is_err_and(Fault::is_outage) {
+            self.close();
+        }
+        outcome
     }
 
     /// See [`Volume::identify`].
     pub fn identify(&mut self, place: (MediumId, Medium)) -> Result<MediumId> {
         self.close();
-        Ok(self.open.insert(self.volume.identify(place)?).0)
+        let (id, mut visit) = self.volume.identify(place)?;
+        visit.expect_label(self.volume.medium(id)?.label);
+        self.open = Some((id, visit));
+        Ok(id)
     }
 
     /// Finds out how much room the medium has, and notes that.
     pub fn room_on(&mut self, id: MediumId) -> Result<u64> {
         let (volume, known) = (self.volume, self.volume.medium(id)?);
         if known.label.is_none() {
-            return Ok(if self.identify((id, known))? == id {
-                volume.medium(id)?.free.unwrap_or(0)
-            } else {
-                0
-            });
+            // Only the administrator knows whether an empty folder is a blank disk or an empty mount point.
+            ensure!(
+                !volume.is_on_a_shelf(id),
+                "{}: it has no label yet; see that its disk is mounted and writable, and run `reelfs library add` again",
+                tier::title(&known.name)
+            );
+            let is_itself = self.identify((id, known))? == id;
+            return Ok(if is_itself { volume.medium(id)?.free.unwrap_or(0) } else { 0 });
         }
-        let (_, free) = self.turn_to(id)?.survey(false, &|| volume.is_open_for_business())?;
+        let (_, free) = self.on_visit(id, |visit, is_wanted| visit.survey(false, is_wanted))?;
         volume.put_medium(Some(id), Medium { free: Some(free), ..known }).map(|_| free)
     }
 
@@ -114,26 +124,28 @@ impl Desk<'_> {
         bytes: u64,
         work: impl FnMut(&Path) -> io::Result<T>,
     ) -> Result<T, Fault> {
-        let volume = self.volume;
-        self.turn_to(medium)?.access(bytes, &|| volume.is_open_for_business(), work)
+        self.on_visit(medium, |visit, is_wanted| visit.access(bytes, is_wanted, work))
     }
 
     pub fn settle(&mut self, medium: MediumId) -> Result<(), Fault> {
-        let volume = self.volume;
-        self.turn_to(medium)?.settle(&|| volume.is_open_for_business())
+        self.on_visit(medium, |visit, is_wanted| visit.settle(is_wanted))
     }
 
-    /// Reads a file that holds `range` of an archive against that range's `sums`.
-    pub fn verify(
-        &mut self,
-        medium: MediumId,
-        file: &[u8],
-        range: &Range<u64>,
-        sums: &[u32],
-        progress: &dyn Fn(u64),
-    ) -> Result<(), Fault> {
-        for (chunk, sum) in chunks(range).zip(sums) {
-            self.access(medium, span(&chunk), |root| read_chunk(root, file, range.start, &chunk, *sum))?;
+    /// The times of a part's file, which must be there at its full length.
+    pub fn times(&mut self, Part { medium, file, range }: &Part) -> Result<FileTimes, Fault> {
+        self.access(*medium, 0, |root| {
+            medium::times(root, file, span(range)).map_err(|error| about(file, &error))
+        })
+    }
+
+    /// Reads a part against the checksums of its chunks.
+    pub fn verify(&mut self, part: &Part, sums: &[u32], progress: &dyn Fn(u64)) -> Result<(), Fault> {
+        for (index, chunk) in chunks(&part.range).enumerate() {
+            let sum =
+                sums.get(index).ok_or_else(|| Fault::File("the catalog has lost its checksums".into()))?;
+            self.access(part.medium, span(&chunk), |root| {
+                read_chunk(root, &part.file, part.range.start, &chunk, *sum)
+            })?;
             progress(span(&chunk));
         }
         Ok(())

@@ -1,14 +1,21 @@
 //! Takes archived content off the disks, but for what a probe reads and a head that covers a load.
+//!
+//! Whoever asks for it, content leaves only after a copy has just been seen, and is known to read back.
 
+use super::health::depends_on_archive;
+use super::orders::Order;
 use super::recall::MARGIN;
-use crate::catalog::{Archive, Backing, Catalog, Ino, Medium, Part, Record};
+use super::verify::{Depth, Verifier};
+use crate::catalog::{Archive, Backing, Catalog, Ino, Record};
 use crate::layout::span;
-use crate::tier::medium;
+use crate::stream::{Caller, POLL};
+use crate::tier::Fault;
 use crate::units::{KIB, MIB, Rate};
 use crate::volume::Volume;
 use crate::volume::relayout::stored;
 use rangemap::RangeSet;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 /// ffprobe reads a quarter of this at the end of a transport stream.
 pub const TAIL: u64 = MIB;
@@ -17,15 +24,22 @@ const GLANCE: u64 = 64 * KIB;
 
 /// Seconds in which another site admits a transfer and begins it.
 const SITE_HEAD: f64 = 6.0;
+/// Posters and subtitles are not worth a load, so only larger files are evicted unasked.
+const SMALLEST: u64 = 4 * MIB;
+/// How long a writer that is out of space waits for copies to be checked. It tries three times within the limit
+/// of a request.
+const WRITER_PATIENCE: Duration = Duration::from_secs(60);
+/// A file that was just closed is still held for a moment, in case its viewer comes back.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Kept {
     #[error("it is not archived; run `reelfs archive` first")]
     NotArchived,
     #[error("it has changed since it was archived; run `reelfs archive` again")]
     Changed,
-    #[error("its copies are gone from their media; run `reelfs library verify`, then `reelfs archive`")]
-    Gone,
+    #[error("its copies are gone, bad or out of reach ({0}); bring them back, or run `reelfs archive` again")]
+    NoGoodCopy(String),
     #[error("it is pinned; `reelfs pin --off` lets it go")]
     Pinned,
     #[error("it is a periodic clip; remove its period first")]
@@ -34,6 +48,19 @@ pub enum Kept {
     Booked,
     #[error("it is open, or being played")]
     Open,
+}
+
+struct Evicted {
+    /// They are free after the next commit.
+    bytes: u64,
+    /// What is wrong with copies other than the good one.
+    faults: Vec<Fault>,
+}
+
+/// A file that may be evicted unasked.
+struct Candidate {
+    ino: Ino,
+    stored: u64,
 }
 
 /// Where a probe has seen enough: past the headers, ffprobe reads 5 MB, or about 7 s of playing time.
@@ -91,66 +118,185 @@ impl Volume {
         }
     }
 
-    /// Whether it is plain, without a load, that someone has deleted or changed this file on its medium.
-    fn is_gone(&self, part: &Part) -> bool {
-        let look = || {
-            let Medium { library, name, label, .. } =
-                self.medium(part.medium).ok().filter(|medium| !medium.is_site)?;
-            let root = self.station(library).ok()?.library.at_hand(&name)?;
-            let found = medium::open(root, &part.file).and_then(|file| file.metadata());
-            Some(
-                medium::label(root).ok()? == label
-                    && !found.is_ok_and(|found| found.len() == span(&part.range)),
-            )
-        };
-        look() == Some(true)
-    }
-
-    /// Returns the bytes that have left the disks. They are free after the next commit.
-    pub(super) fn evict(&self, ino: Ino) -> Result<u64, Kept> {
-        let archive_in = |catalog: &Catalog| Some(catalog.inode(ino)?.archived()?.archive.clone());
-        let archive = archive_in(&self.catalog.read()).ok_or(Kept::NotArchived)?;
-        self.may_evict(&self.catalog.read(), ino)?;
-        if archive.copies.iter().all(|copy| copy.iter().any(|part| self.is_gone(part))) {
-            return Err(Kept::Gone);
-        }
+    fn evict(&self, ino: Ino, verifier: &mut Verifier, depth: Depth) -> Result<Evicted, Kept> {
+        let archive = self.catalog.read().archive_of(ino).cloned().ok_or(Kept::NotArchived)?;
         let residue = self.residue(ino, &archive);
+        let leaving = |catalog: &Catalog| {
+            self.may_evict(catalog, ino)?;
+            let map = catalog.inode(ino).and_then(|inode| inode.map());
+            let map = map.filter(|_| catalog.archive_of(ino) == Some(&archive)).ok_or(Kept::Changed)?;
+            let mut leaving = stored(&map.read(), |_| true);
+            residue.iter().for_each(|kept| leaving.remove(kept.clone()));
+            Ok(leaving)
+        };
+        let catalog = self.catalog.read();
+        if leaving(&catalog)?.is_empty() && catalog.good_copies(ino) > 0 {
+            return Ok(Evicted { bytes: 0, faults: Vec::new() });
+        }
+        drop(catalog);
+
+        let proof = verifier.prove(ino, &archive, self.cold.settings.copies, depth);
         let mut catalog = self.catalog.write();
-        self.may_evict(&catalog, ino)?;
-        let map = catalog
-            .inode(ino)
-            .and_then(|inode| inode.map())
-            .filter(|_| archive_in(&catalog) == Some(archive.clone()));
-        let mut leaving = stored(&map.ok_or(Kept::Changed)?.read(), |_| true);
-        residue.into_iter().for_each(|kept| leaving.remove(kept));
-        leaving.iter().for_each(|range| {
-            catalog.record(Record::Map { ino, range: range.clone(), backing: Some(Backing::Absent) })
-        });
+        let leaving = leaving(&catalog)?;
+        if !proof.good.iter().any(|copy| catalog.copy_counts(ino, copy)) {
+            return Err(Kept::NoGoodCopy(proof.causes()));
+        }
+        for range in leaving.iter() {
+            catalog.record(Record::Map { ino, range: range.clone(), backing: Some(Backing::Absent) });
+        }
         drop(catalog);
         if !leaving.is_empty() {
             // What stays of a row holds the whole row, until it is written again.
             self.chores.note_wanted(ino);
             self.announce(ino);
         }
-        Ok(leaving.iter().map(span).sum())
+        Ok(Evicted { bytes: leaving.iter().map(span).sum(), faults: proof.faults })
+    }
+
+    /// So that each medium is loaded once.
+    fn sort_by_medium(&self, files: &mut [Ino]) {
+        let catalog = self.catalog.read();
+        files.sort_by_cached_key(|ino| Some(self.best_copies_first(&catalog, *ino)?.copies[0][0].medium));
+    }
+
+    pub(super) fn evict_all(&self, order: &Order, mut files: Vec<Ino>) -> anyhow::Result<()> {
+        let stored = |ino: Ino| self.stat(ino).map_or(0, |stat| stat.allocated);
+        order.expect(files.iter().copied().map(stored).sum());
+        self.sort_by_medium(&mut files);
+        let began = Instant::now();
+        let mut verifier = Verifier::new(self, &|| true);
+        let mut whole = 0;
+        while !files.is_empty() {
+            for ino in std::mem::take(&mut files) {
+                self.require_writable()?;
+                let before = stored(ino);
+                match self.evict(ino, &mut verifier, Depth::Proof) {
+                    Err(Kept::Open) if began.elapsed() < CLOSE_PATIENCE => {
+                        files.push(ino);
+                        continue;
+                    }
+                    Err(why) => order.fail(&self.path(ino), &why.into()),
+                    Ok(Evicted { bytes: 0, .. }) => {
+                        whole += u64::from(!depends_on_archive(&self.catalog.read(), ino))
+                    }
+                    Ok(Evicted { bytes, faults }) => {
+                        order.count(bytes);
+                        for fault in faults {
+                            let path = self.path(ino);
+                            order.note(format!(
+                                "{path} has lost a copy ({fault}); `reelfs archive` makes it again"
+                            ));
+                        }
+                    }
+                }
+                order.advance(before);
+            }
+            verifier.pause();
+            std::thread::sleep(POLL / 10);
+        }
+        if whole > 0 {
+            order.note(format!(
+                "files that stay on disk whole, being no larger than their heads (see -o head): {whole}"
+            ));
+        }
+        Ok(self.commit(&Caller::internal())?)
+    }
+
+    /// The files that may be evicted unasked, as far as is known without a load. The least recently used is first.
+    fn candidates(&self) -> Vec<Candidate> {
+        let catalog = self.catalog.read();
+        if catalog.holdings().libraries.is_empty() {
+            return Vec::new();
+        }
+        let mut by_use = Vec::new();
+        for (ino, inode, map) in catalog.files(0) {
+            let stored = map.read().stored();
+            if stored >= SMALLEST && catalog.good_copies(ino) > 0 && self.may_evict(&catalog, ino).is_ok() {
+                by_use.push((inode.used(), ino, stored));
+            }
+        }
+        by_use.sort_unstable();
+        by_use.into_iter().map(|(_, ino, stored)| Candidate { ino, stored }).collect()
+    }
+
+    /// Whether eviction could free anything.
+    pub(super) fn has_something_to_evict(&self) -> bool {
+        self.look_for_returned_media();
+        self.candidates().iter().any(|candidate| self.evictable_bytes(candidate) > 0)
+    }
+
+    fn evictable_bytes(&self, candidate: &Candidate) -> u64 {
+        let catalog = self.catalog.read();
+        let Some(archive) = catalog.archive_of(candidate.ino).cloned() else { return 0 };
+        let Some(map) = catalog.inode(candidate.ino).and_then(|inode| inode.map()).cloned() else { return 0 };
+        drop(catalog);
+        let residue = self.residue(candidate.ino, &archive);
+        let map = map.read();
+        let staying: u64 =
+            residue.iter().flat_map(|kept| map.runs(kept)).map(|(range, _)| span(&range)).sum();
+        candidate.stored.saturating_sub(staying)
+    }
+
+    /// Whether there are files to evict, and `bytes` would not fit even without them.
+    pub(super) fn would_evict_in_vain(&self, bytes: u64) -> bool {
+        let within_reach = self.capacity().1.saturating_add(self.promised.total());
+        if bytes <= within_reach {
+            return false;
+        }
+        let evictable: u64 = self.candidates().iter().map(|candidate| candidate.stored).sum();
+        evictable > 0 && bytes > within_reach.saturating_add(evictable)
+    }
+
+    /// For a writer that is out of space. Returns the bytes that have left the disks.
+    pub(in crate::volume) fn evict_bytes(&self, bytes: u64) -> u64 {
+        let deadline = Instant::now() + WRITER_PATIENCE;
+        self.evict_least_used(bytes, Depth::QuickProof, &|| Instant::now() < deadline, &|_| {})
+    }
+
+    /// As [`Self::evict_bytes`], for as long as it takes.
+    pub(super) fn evict_for_room(&self, bytes: u64, evicted: &dyn Fn(u64)) {
+        self.evict_least_used(bytes, Depth::Proof, &|| true, evicted);
     }
 
     /// Evicts the least recently used files, until `bytes` have left the disks or none is left that may.
-    pub(in crate::volume) fn evict_bytes(&self, bytes: u64) -> u64 {
-        /// Posters and subtitles are not worth a load.
-        const SMALLEST: u64 = 4 * MIB;
-        let catalog = self.catalog.read();
-        if catalog.holdings().libraries.is_empty() {
+    fn evict_least_used(
+        &self,
+        bytes: u64,
+        depth: Depth,
+        is_wanted: &dyn Fn() -> bool,
+        evicted: &dyn Fn(u64),
+    ) -> u64 {
+        if bytes == 0 {
             return 0;
         }
-        let archived = catalog.files(0).filter(|(_, inode, map)| {
-            inode.archived().is_some_and(|archived| archived.is_current) && map.read().stored() >= SMALLEST
-        });
-        let mut by_use = Vec::from_iter(archived.map(|(ino, inode, _)| (inode.used(), ino)));
-        drop(catalog);
-        by_use.sort_unstable();
-        by_use
-            .into_iter()
-            .fold(0, |freed, (_, ino)| freed + if freed < bytes { self.evict(ino).unwrap_or(0) } else { 0 })
+        self.look_for_returned_media();
+        let mut candidates = self.candidates().into_iter();
+        let mut verifier = Verifier::new(self, is_wanted);
+        let mut freed = 0;
+        while freed < bytes && candidates.len() > 0 {
+            let mut batch = Vec::new();
+            let mut expected = freed;
+            while expected < bytes
+                && let Some(candidate) = candidates.next()
+            {
+                expected += self.evictable_bytes(&candidate);
+                batch.push(candidate.ino);
+            }
+            self.sort_by_medium(&mut batch);
+            for ino in batch {
+                if !is_wanted() || !self.is_open_for_business() {
+                    return freed;
+                }
+                match self.evict(ino, &mut verifier, depth) {
+                    Ok(Evicted { bytes, .. }) if bytes > 0 => {
+                        freed += bytes;
+                        evicted(bytes);
+                    }
+                    Err(why @ Kept::NoGoodCopy(_)) => log::warn!("{} is not evicted: {why}", self.path(ino)),
+                    _ => {}
+                }
+            }
+        }
+        freed
     }
 }

@@ -1,33 +1,40 @@
 //! Enters what media hold and the catalog lacks: from their manifests, and files that were put there by others.
 
-use super::archive::hex;
-use super::desk::{Desk, chunks};
+use super::desk::Desk;
 use super::libraries::medium_name;
 use super::orders::Order;
-use crate::catalog::{
-    Archive, Archived, Attrs, Backing, Catalog, Ino, Kind, MediumId, Name, Part, Record, Timestamp,
-};
-use crate::layout::span;
+use super::relist::permissions_sum;
+use super::restore::Folders;
+use crate::catalog::{Archive, Ino, LibraryId, MediumId, Part, Record};
 use crate::stream::Caller;
-use crate::tier::medium::{self, Entry, Original, Spelled};
+use crate::tier::medium::{Entry, Original};
+use crate::tier::{self, NOT_IN_LIBRARY};
 use crate::units::show_name;
 use crate::volume::Volume;
-use crate::volume::probe::inspect;
-use anyhow::{Context, Result, ensure};
-use sha2::{Digest, Sha256};
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashSet};
-use std::os::unix::fs::MetadataExt;
+use anyhow::{Context, Result, anyhow, ensure};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use uuid::Uuid;
 
-type Found = BTreeMap<Uuid, Vec<(MediumId, Entry)>>;
+/// What the media hold that is new.
+#[derive(Default)]
+struct Found {
+    /// The parts of all copies of each version.
+    versions: BTreeMap<Uuid, Vec<(MediumId, Entry)>>,
+    /// The versions that no manifest described.
+    adopted: BTreeSet<Uuid>,
+    /// Entries whose files are not as they say.
+    missing: Vec<(MediumId, Entry)>,
+    folders: Folders,
+    scanned: BTreeSet<MediumId>,
+}
 
 /// The whole copies that can be put together from the parts of one file. All must agree on its content.
 fn assemble(mut parts: Vec<(MediumId, Entry)>) -> Option<Archive> {
     let Original { id, size, .. } = parts.first()?.1.original.clone();
     let mut archive = Archive { id, size, sums: Vec::new(), copies: Vec::new() };
-    parts.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.range.end));
+    parts.sort_by_key(|(_, entry)| Reverse(entry.range.end));
     loop {
         let (mut copy, mut sums) = (Vec::<Part>::new(), Vec::new());
         while copy.last().is_none_or(|last| last.range.end < size) {
@@ -51,72 +58,45 @@ fn assemble(mut parts: Vec<(MediumId, Entry)>) -> Option<Archive> {
     }
 }
 
-/// The folder for `path` below `top`, made if need be, and a name in it that is free.
-fn make_way(catalog: &mut Catalog, top: Ino, path: &[u8]) -> Result<(Ino, Vec<u8>)> {
-    let mut names = path.split(|byte| *byte == b'/');
-    let (last, mut folder) = (names.next_back().unwrap_or_default(), top);
-    let first = |name: &[u8], suits: &dyn Fn(&[u8]) -> bool| {
-        (1..)
-            .map(|number| medium::numbered(name, number))
-            .find(|name| suits(name))
-            .expect("some number is free")
-    };
-    for name in names {
-        let name = first(name, &|name| {
-            catalog.lookup(folder, name).map_or(true, |found| catalog.folder(found).is_ok())
-        });
-        let Attrs { mode, uid, gid, .. } = catalog.get(folder)?.attrs;
-        folder = catalog
-            .lookup(folder, &name)
-            .or_else(|_| catalog.create(folder, Some(&name), Attrs::new(Kind::Folder, mode, uid, gid)))?;
-    }
-    Ok((folder, first(last, &|name| catalog.lookup(folder, name).is_err())))
-}
-
 impl Volume {
     pub(super) fn import(self: &Arc<Self>, order: &Order, into: Ino) -> Result<()> {
-        let (mut desk, mut found, mut seen) = (self.desk()?, Found::new(), HashSet::new());
+        let mut desk = self.desk()?;
         let catalog = self.catalog.read();
         catalog.folder(into)?;
         let libraries = Vec::from_iter(catalog.holdings().libraries.keys().copied());
         ensure!(!libraries.is_empty(), "the volume has no library; add one with `reelfs library add`");
-        let live = catalog
-            .archives()
-            .flat_map(|(_, archived)| archived.archive.parts())
-            .map(|part| (part.medium, part.file.clone()));
-        let known: HashSet<_> = live.chain(catalog.holdings().dead.keys().cloned()).collect();
         let owners =
             BTreeMap::from_iter(catalog.archives().map(|(ino, archived)| (archived.archive.id, ino)));
         drop(catalog);
         let (sites, libraries): (Vec<_>, Vec<_>) =
             libraries.into_iter().partition(|library| self.site_medium(*library).is_some());
         self.refresh(order, &sites)?;
-        for library in libraries {
-            for place in self
-                .take_inventory(library)
-                .inspect_err(|error| order.fail(&format!("library {library}"), error))
-                .unwrap_or_default()
-            {
-                self.require_writable()?;
-                let scanned = desk.identify(place).and_then(|id| {
-                    if seen.insert(id) { self.scan(order, &mut desk, id, &known, &mut found) } else { Ok(()) }
-                });
-                scanned.unwrap_or_else(|error| order.fail("import", &error));
+        let mut found = Found::default();
+        for &library in &libraries {
+            self.require_writable()?;
+            if let Err(error) = self.scan_library(order, &mut desk, library, &mut found) {
+                order.fail(&format!("library {library}"), &error);
             }
         }
         desk.close();
-        // Of several versions under one name, the newest gets it.
-        let (mut files, mut made) = (Vec::from_iter(found.into_values()), Vec::new());
-        files.sort_by_key(|parts| std::cmp::Reverse(parts[0].1.original.modified));
-        for parts in files {
-            let original = parts[0].1.original.clone();
+        self.report_missing(order, &found, &owners);
+
+        // Of several versions under one name, the newest that was archived gets it.
+        let mut versions = Vec::from_iter(found.versions);
+        versions
+            .sort_by_key(|(id, parts)| (found.adopted.contains(id), Reverse(parts[0].1.original.modified)));
+        let mut made = Vec::new();
+        for (id, parts) in versions {
+            let latest = parts.iter().map(|(_, entry)| entry).max_by_key(|entry| entry.listed);
+            let original = latest.expect("a version has a part").original.clone();
             let archive = assemble(parts).context("a part of it is on none of the media that are there");
-            let entered = archive.and_then(|archive| match owners.get(&original.id) {
+            let entered = archive.and_then(|archive| match owners.get(&id) {
                 Some(ino) => self.add_copies(*ino, archive),
-                None => self
-                    .make_cold(into, &original, archive)
-                    .map(|ino| made.push(ino))
-                    .map(|()| order.count(original.size)),
+                None => {
+                    made.push(self.enter_version(into, &original, archive, &found.folders)?);
+                    order.count(original.size);
+                    Ok(())
+                }
             });
             entered.unwrap_or_else(|error| order.fail(&show_name(original.path.bytes()), &error));
         }
@@ -126,79 +106,88 @@ impl Volume {
         self.recall_all(order, made, true)
     }
 
-    fn scan(
+    fn scan_library(
         &self,
         order: &Order,
         desk: &mut Desk,
-        id: MediumId,
-        known: &HashSet<(MediumId, Name)>,
+        library: LibraryId,
         found: &mut Found,
     ) -> Result<()> {
-        // A medium that cannot be written is safe from other volumes as it is.
-        let volume = self.config.read().uuid;
-        desk.access(id, 0, |root| Ok(medium::has_label(root) && medium::add_user(root, volume).is_ok()))?;
-        let ((entries, damaged), files) =
-            desk.access(id, 0, |root| Ok((medium::manifest(root)?, medium::files(root)?)))?;
-        let name = medium_name(&self.catalog.read(), id);
-        if damaged > 0 {
-            order.note(format!(
-                "medium {name}: {damaged} lines of its manifest are damaged; their files are read anew"
-            ));
+        let station = self.station(library)?;
+        // Its description may have been edited since it was added.
+        if !station.library.places().is_empty() {
+            self.require_places_apart(library, &*station.library)?;
         }
-        let mut listed =
-            BTreeMap::from_iter(entries.into_iter().map(|entry| (entry.file.bytes().to_vec(), entry)));
-        for (file, metadata) in files.into_iter().filter(|(file, _)| !known.contains(&(id, file[..].into())))
-        {
-            let entry = listed.remove(&file).filter(|entry| span(&entry.range) == metadata.len());
-            match entry.map_or_else(|| self.adopt(order, desk, id, &file, &metadata), Ok) {
-                Ok(entry) => found.entry(entry.original.id).or_default().push((id, entry)),
-                Err(error) => order.fail(&show_name(&file), &error),
+        let places = self.take_inventory(library)?;
+        let present = BTreeSet::from_iter(places.iter().map(|(_, medium)| medium.name.clone()));
+        for place in places {
+            self.require_writable()?;
+            if let Err(error) = desk.identify(place).and_then(|id| self.scan_into(order, desk, id, found)) {
+                order.fail("import", &error);
+            }
+        }
+        let media = self.catalog.read().holdings().media.clone();
+        for (id, medium) in media {
+            if medium.library == library && !present.contains(&medium.name) {
+                self.note_outage(id, format!("{}: {NOT_IN_LIBRARY}", tier::title(&medium.name)));
             }
         }
         Ok(())
     }
 
-    /// Reads a file that no manifest lists, for its checksums and its rate.
-    fn adopt(
-        &self,
-        order: &Order,
-        desk: &mut Desk,
-        id: MediumId,
-        file: &[u8],
-        metadata: &std::fs::Metadata,
-    ) -> Result<Entry> {
-        let (size, mut digest, mut crc32c) = (metadata.len(), Sha256::new(), Vec::new());
-        order.expect(size);
-        for chunk in chunks(&(0..size)) {
-            let bytes = desk.access(id, span(&chunk), |root| medium::read(root, file, chunk.clone()))?;
-            digest.update(&bytes);
-            crc32c.push(crc_fast::crc32_iscsi(&bytes));
-            order.advance(span(&chunk));
+    fn scan_into(&self, order: &Order, desk: &mut Desk, id: MediumId, found: &mut Found) -> Result<()> {
+        if !found.scanned.insert(id) {
+            return Ok(());
         }
-        let shared = RefCell::new(&mut *desk);
-        let read = |offset, len: usize| {
-            shared
-                .borrow_mut()
-                .access(id, len as u64, |root| medium::read(root, file, offset..offset + len as u64))
-                .map_err(std::io::Error::other)
-        };
-        let clip = inspect(size, &read).ok();
-        let original = Original {
-            id: Uuid::new_v4(),
-            path: Spelled::new(file),
-            size,
-            mode: (metadata.mode() & 0o777) as u16,
-            uid: metadata.uid(),
-            gid: metadata.gid(),
-            modified: metadata.modified()?.into(),
-            xattrs: Vec::new(),
+        let scan = self.scan(order, desk, id)?;
+        found.adopted.extend(scan.adopted.iter().map(|entry| entry.original.id));
+        found.missing.extend(scan.missing.into_iter().map(|entry| (id, entry)));
+        for entry in scan.listed.into_iter().chain(scan.adopted) {
+            found.folders.learn(&entry.original, entry.listed);
+            found.versions.entry(entry.original.id).or_default().push((id, entry));
+        }
+        Ok(())
+    }
 
-            clip,
-        };
-        let entry = Entry { file: Spelled::new(file), sha256: hex(digest), range: 0..size, crc32c, original };
-        // A medium that cannot be written has its checksums in the catalog only.
-        let _ = desk.access(id, 0, |root| medium::list(root, &entry));
-        Ok(entry)
+    /// Names the media that were not there, and the files that a manifest lists and no medium holds.
+    fn report_missing(&self, order: &Order, found: &Found, owners: &BTreeMap<Uuid, Ino>) {
+        let catalog = self.catalog.read();
+        for (id, outage) in catalog.outages() {
+            if catalog.holdings().media.get(id).is_some_and(|medium| !medium.is_site) {
+                order.fail("import", &anyhow!(outage.why.clone()));
+            }
+        }
+        for (id, entry) in &found.missing {
+            let what = format!(
+                "medium {}: {} is missing, or has another size than its manifest says",
+                medium_name(&catalog, *id),
+                show_name(entry.file.bytes())
+            );
+            if found.versions.contains_key(&entry.original.id) || owners.contains_key(&entry.original.id) {
+                order.note(format!("{what}; another copy is used"));
+            } else {
+                let remedy = "restore it, or else delete its line from .reelfs/manifest.jsonl";
+                order.fail(&show_name(entry.original.path.bytes()), &anyhow!("{what}; {remedy}"));
+            }
+        }
+    }
+
+    fn enter_version(
+        &self,
+        into: Ino,
+        original: &Original,
+        archive: Archive,
+        folders: &Folders,
+    ) -> Result<Ino> {
+        let parts = Vec::from_iter(archive.parts().cloned());
+        let ino = self.make_cold(into, original, archive, folders)?;
+        // The manifests stay as they are until the file's owners or modes change here.
+        let mut catalog = self.catalog_to_grow(&Caller::internal())?;
+        let permissions = permissions_sum(&catalog, ino);
+        for part in parts {
+            catalog.update_part(ino, &part, |state| state.listed_permissions = Some(permissions));
+        }
+        Ok(ino)
     }
 
     pub(super) fn add_copies(&self, ino: Ino, found: Archive) -> Result<()> {
@@ -213,45 +202,5 @@ impl Volume {
         Arc::make_mut(&mut archived.archive).copies.extend(found.copies);
         catalog.record(Record::Archive { ino, archived: Some(archived) });
         Ok(())
-    }
-
-    /// Makes a file that is wholly absent. A medium may come from anywhere, so it grants no privileges.
-    pub(super) fn make_cold(&self, top: Ino, original: &Original, archive: Archive) -> Result<Ino> {
-        let mut catalog = self.catalog_to_grow(&Caller::internal())?;
-        let (folder, name) = make_way(&mut catalog, top, original.path.bytes())?;
-        let Original { size, modified, .. } = *original;
-        let modified = Timestamp::from(std::time::SystemTime::from(modified));
-        let attrs = Attrs {
-            size,
-            modified,
-            layout: self.layout_of(&catalog, folder),
-            ..Attrs::new(Kind::File, original.mode & 0o777, original.uid, original.gid)
-        };
-        let ino = catalog.create(folder, Some(&name), attrs)?;
-        let is_harmless = |name: &[u8]| name.starts_with(b"user.") && name.len() <= 255 && !name.contains(&0);
-        for (name, value) in original
-            .xattrs
-            .iter()
-            .filter(|(name, value)| is_harmless(name.bytes()) && value.bytes().len() <= 64 << 10)
-            .take(256)
-        {
-            catalog.record(Record::Xattr {
-                ino,
-                name: name.bytes().into(),
-                value: Some(value.bytes().into()),
-            });
-        }
-        catalog.record(Record::Probed { ino, clip: original.clip.clone() });
-        catalog.record(Record::Archive {
-            ino,
-            archived: Some(Archived { archive: archive.into(), is_current: true }),
-        });
-        if size > 0 {
-            catalog.record(Record::Map { ino, range: 0..size, backing: Some(Backing::Absent) });
-        }
-        let folders = Vec::from_iter(catalog.ancestry(folder).map(|(folder, _)| folder));
-        drop(catalog);
-        folders.into_iter().for_each(|folder| self.announce(folder));
-        Ok(ino)
     }
 }

@@ -1,5 +1,6 @@
-//! The volume's libraries: adding them, reaching their media, and describing them.
+//! The volume's libraries: opening them, reaching their media, and describing them.
 
+use super::adding::STOP_PATIENCE;
 use super::{Cold, Volume};
 use crate::catalog::{Catalog, Ino, LibraryId, LibrarySource, Medium, MediumId, Part, Record};
 use crate::layout::span;
@@ -10,12 +11,11 @@ use crate::stream::Caller;
 use crate::text;
 use crate::tier::{self, Fault, Station, Visit};
 use crate::units::{show_name, show_path};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-
-const MOST_LIBRARIES: usize = 64;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(super) fn medium_name(catalog: &Catalog, medium: MediumId) -> String {
     catalog
@@ -35,12 +35,12 @@ pub fn describe_copies(catalog: &Catalog, ino: Ino) -> Vec<Vec<String>> {
     copies.map(|copy| copy.iter().map(describe).collect()).collect()
 }
 
-enum Opened {
+pub(super) enum Opened {
     Media(Box<dyn tier::Library>),
     Site(Arc<Site>),
 }
 
-fn open(source: &LibrarySource) -> Result<Opened> {
+pub(super) fn open(source: &LibrarySource) -> Result<Opened> {
     #[derive(serde::Deserialize)]
     struct Kind {
         #[serde(deserialize_with = "text::any_case")]
@@ -132,21 +132,27 @@ impl Volume {
         Ok(self.station(library)?.visit(name, label, bytes, speed, playing))
     }
 
-    /// Enters the media that are new in a library, without loading any. Returns all that are there now.
-    pub(super) fn take_inventory(&self, library: LibraryId) -> Result<Vec<(MediumId, Medium)>> {
-        let names = self.station(library)?.library.inventory()?;
-        let known = self.catalog.read().holdings().media.clone();
-        let known = BTreeMap::from_iter(
-            known
-                .into_iter()
-                .filter(|(_, medium)| medium.library == library)
-                .map(|(id, medium)| (medium.name, id)),
-        );
-        let enter = |name: String| match known.get(&name) {
-            Some(id) => Ok(*id),
-            None => self.put_medium(None, Medium { library, name, label: None, free: None, is_site: false }),
-        };
-        names.into_iter().map(enter).map(|id| id.and_then(|id| Ok((id, self.medium(id)?)))).collect()
+    pub(super) fn is_on_a_shelf(&self, id: MediumId) -> bool {
+        let station = self.medium(id).and_then(|medium| self.station(medium.library));
+        station.is_ok_and(|station| station.library.is_shelf())
+    }
+
+    /// Puts a library's media away and closes it. If the catalog still has it, the next use opens it again.
+    pub(super) fn detach(&self, library: LibraryId) {
+        let station = self.cold.stations.lock().remove(&library);
+        if let Some(station) = station {
+            station.stop(STOP_PATIENCE);
+        }
+        self.cold.sites.lock().remove(&library);
+    }
+
+    /// Why a library cannot be opened. A mount that only reads uses none, so there its description is enough.
+    pub(super) fn library_failure(&self, library: LibraryId) -> Option<String> {
+        if self.is_open_for_business() {
+            return self.attach(library).err().map(|fault| fault.to_string());
+        }
+        let source = self.catalog.read().holdings().libraries.get(&library).cloned()?;
+        open(&source).err().map(|error| format!("{error:#}"))
     }
 
     pub(super) fn put_medium(&self, id: Option<MediumId>, medium: Medium) -> Result<MediumId> {
@@ -160,105 +166,67 @@ impl Volume {
         Ok(id)
     }
 
-    /// Returns the library's number. A description that is known already is read again.
-    pub fn add_library(&self, source: LibrarySource) -> Result<LibraryId> {
-        self.require_writable()?;
-        let (opened, _desk) = (open(&source)?, self.cold.desk.try_lock());
-        ensure!(
-            _desk.is_some() && self.cold.recalls.lock().is_empty(),
-            "the libraries are at work; try again when `reelfs status` shows none"
-        );
-        let (libraries, media) = {
-            let catalog = self.catalog.read();
-            (catalog.holdings().libraries.clone(), catalog.holdings().media.clone())
-        };
-        let known = libraries.iter().find(|(_, other)| **other == source).map(|(id, _)| *id);
-        ensure!(
-            known.is_some() || libraries.len() < MOST_LIBRARIES,
-            "the volume has {MOST_LIBRARIES} libraries, which is the limit"
-        );
-        let id =
-            known.unwrap_or_else(|| libraries.keys().next_back().map_or(0, |last| last.saturating_add(1)));
-        let old = self.cold.stations.lock().remove(&id);
-        old.inspect(|station| station.stop(std::time::Duration::from_secs(600)));
-        self.cold.sites.lock().remove(&id);
-        let names = match &opened {
-            Opened::Media(library) => library.inventory()?,
-            Opened::Site(site) => site.tree(&|| self.is_open_for_business()).map(|_| Vec::new())?,
-        };
-        for name in names.iter().filter(|name| name.starts_with('/')) {
-            let holder = media.values().find(|medium| medium.name == *name && medium.library != id);
-            ensure!(
-                holder.is_none(),
-                "{} is in a library of this volume already; name each folder once",
-                show_name(name.as_bytes())
-            );
-        }
-        let is_shelf = matches!(source, LibrarySource::Shelf { .. });
-        self.catalog_to_grow(&Caller::internal())?.record(Record::Library { id, source });
-        if let Opened::Site(site) = opened {
-            self.put_medium(
-                self.site_medium(id),
-                Medium { library: id, name: site.name.clone(), label: None, free: Some(0), is_site: true },
-            )?;
-            return Ok(self.commit(&Caller::internal()).map(|()| id)?);
-        }
-        // A folder gets its label now, so that an empty mount point is never taken for its disk.
-        for medium in self.take_inventory(id)?.into_iter().filter(|_| is_shelf) {
-            self.identify(medium)?;
-        }
-        self.commit(&Caller::internal())?;
-        Ok(id)
-    }
-
     pub fn libraries(&self) -> Vec<Library> {
-        let catalog = self.catalog.read();
-        let holdings = catalog.holdings();
-        let describe =
-            |(id, medium): (&MediumId, &Medium)| {
-                (
-                    *id,
-                    (
-                        medium.library,
-                        MediumStatus {
-                            name: medium_name(&catalog, *id),
-                            files: 0,
-                            live_bytes: 0,
-                            reclaimable_bytes: 0,
-                            free_bytes: medium.free,
-                            received_bytes: medium.is_site.then(|| {
-                                self.cold.sites.lock().get(&medium.library).map_or(0, |site| {
-                                    site.received.load(std::sync::atomic::Ordering::Relaxed)
-                                })
-                            }),
-                        },
-                    ),
-                )
-            };
-        let mut media = BTreeMap::from_iter(holdings.media.iter().map(describe));
-        for part in catalog.archives().flat_map(|(_, archived)| archived.archive.parts()) {
-            media.entry(part.medium).and_modify(|(_, medium)| {
-                (medium.files, medium.live_bytes) = (medium.files + 1, medium.live_bytes + span(&part.range))
-            });
-        }
-        for ((medium, _), size) in &holdings.dead {
-            media.entry(*medium).and_modify(|(_, medium)| medium.reclaimable_bytes += size);
-        }
-        let sources = holdings.libraries.clone();
-        drop(catalog);
-        let describe = |(number, source)| Library {
-            number,
-            source: match source {
+        self.look_at_all_media();
+        let media = self.describe_media();
+        let holdings = self.catalog.read().holdings().libraries.clone();
+        let mut libraries = Vec::new();
+        for (number, source) in holdings {
+            let source = match source {
                 LibrarySource::Shelf { .. } => "shelf".into(),
                 LibrarySource::File(path) => show_name(path.as_bytes()),
-            },
-            failure: self.attach(number).err().map(|fault| fault.to_string()),
-            media: media
-                .values()
-                .filter(|(library, _)| *library == number)
-                .map(|(_, medium)| medium.clone())
-                .collect(),
-        };
-        sources.into_iter().map(describe).collect()
+            };
+            let failure = self.library_failure(number);
+            let mut media = media.get(&number).cloned().unwrap_or_default();
+            for medium in media.iter_mut().filter(|_| failure.is_some()) {
+                medium.state = "offline".into();
+            }
+            libraries.push(Library { number, source, failure, media });
+        }
+        libraries
+    }
+
+    fn describe_media(&self) -> BTreeMap<LibraryId, Vec<MediumStatus>> {
+        let sites = self.cold.sites.lock().clone();
+        let catalog = self.catalog.read();
+        let holdings = catalog.holdings();
+        let mut media = BTreeMap::new();
+        for (id, medium) in &holdings.media {
+            let failure = catalog.outages().get(id).map(|outage| outage.why.clone());
+            let received = sites.get(&medium.library).map_or(0, |site| site.received.load(Relaxed));
+            let status = MediumStatus {
+                name: medium_name(&catalog, *id),
+                state: if failure.is_some() { "offline" } else { "ok" }.into(),
+                failure,
+                files: 0,
+                bad_files: 0,
+                live_bytes: 0,
+                reclaimable_bytes: 0,
+                free_bytes: medium.free,
+                received_bytes: medium.is_site.then_some(received),
+            };
+            media.insert(*id, status);
+        }
+        for (ino, archived) in catalog.archives() {
+            for part in archived.archive.parts() {
+                let Some(medium) = media.get_mut(&part.medium) else { continue };
+                medium.files += 1;
+                medium.live_bytes += span(&part.range);
+                if catalog.damage_to_copy(ino, std::slice::from_ref(part)).is_some() {
+                    medium.bad_files += 1;
+                }
+            }
+        }
+        for ((id, _), size) in &holdings.dead {
+            media.entry(*id).and_modify(|medium| medium.reclaimable_bytes += size);
+        }
+        let mut by_library = BTreeMap::<LibraryId, Vec<MediumStatus>>::new();
+        for (id, mut medium) in media {
+            if medium.bad_files > 0 && medium.failure.is_none() {
+                medium.state = "damaged".into();
+            }
+            by_library.entry(holdings.media[&id].library).or_default().push(medium);
+        }
+        by_library
     }
 }

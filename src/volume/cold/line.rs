@@ -1,13 +1,14 @@
 //! Where a recall reads from: a medium in a library, or another site.
 
 use super::desk::read_chunk;
-use crate::catalog::{Archive, CHUNK, Part};
+use crate::catalog::{Archive, CHUNK, Catalog, Ino, Part, Timestamp, Verdict};
 use crate::layout::span;
 use crate::schedule::jukebox::Playing;
 use crate::site::{BLOCK, Transfer};
 use crate::tier::{Fault, Visit};
-use crate::volume::Volume;
+use crate::volume::{Error, Volume};
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 pub enum Line {
@@ -15,7 +16,39 @@ pub enum Line {
     Site(Box<Transfer>),
 }
 
+/// What a reader is told when a further copy has failed too. An offline one is the better hope, so it is named.
+pub fn worse(before: Option<Error>, now: Error) -> Error {
+    if before == Some(Error::Offline) && now == Error::BadMedium { Error::Offline } else { now }
+}
+
 impl Volume {
+    /// The file's archive, with the copies that count before those that have failed.
+    pub(super) fn best_copies_first(&self, catalog: &Catalog, ino: Ino) -> Option<Arc<Archive>> {
+        let mut archive = catalog.archive_of(ino)?.clone();
+        if !archive.copies.is_sorted_by_key(|copy| !catalog.copy_counts(ino, copy)) {
+            Arc::make_mut(&mut archive).copies.sort_by_key(|copy| !catalog.copy_counts(ino, copy));
+        }
+        Some(archive)
+    }
+
+    /// Reads one of a line's pieces, and remembers a failure against the medium or the copy.
+    pub(super) fn read_piece(
+        &self,
+        ino: Ino,
+        line: &Line,
+        archive: &Archive,
+        part: &Part,
+        piece: &Range<u64>,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Vec<u8>, Fault> {
+        let outcome = line.read(archive, part, piece, is_wanted);
+        self.note_access(part.medium, &outcome);
+        if let (Err(Fault::File(why)), Line::Medium(_)) = (&outcome, line) {
+            self.note_verdict(ino, archive.id, part, Verdict::Bad { at: Timestamp::now(), why: why.clone() });
+        }
+        outcome
+    }
+
     /// Asks for `range` of a part, to be moved no faster than `speed`.
     pub(super) fn open_line(
         &self,
@@ -54,7 +87,7 @@ impl Line {
             .map(move |start| start..end.min(start + step))
     }
 
-    pub fn read(
+    fn read(
         &self,
         archive: &Archive,
         part: &Part,
@@ -67,7 +100,7 @@ impl Line {
                 let sum = archive
                     .sums
                     .get((piece.start / CHUNK) as usize)
-                    .ok_or_else(|| Fault::Medium("the catalog has lost its checksums".into()))?;
+                    .ok_or_else(|| Fault::File("the catalog has lost its checksums".into()))?;
                 visit.access(span(piece), is_wanted, |root| {
                     read_chunk(root, &part.file, part.range.start, piece, *sum)
                 })

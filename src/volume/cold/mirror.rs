@@ -5,6 +5,7 @@
 
 use super::orders::Order;
 use super::recall::{Viewing, onward};
+use super::restore::Folders;
 use crate::catalog::{Archive, Archived, Ino, LibraryId, MediumId, Name, Part, Record};
 use crate::stream::Caller;
 use crate::tier::medium::{Original, Spelled};
@@ -46,10 +47,13 @@ impl Volume {
     /// Returns the files that the site has.
     fn follow_site(&self, order: &Order, library: LibraryId) -> Result<Vec<Ino>> {
         let (site, medium) = (self.site(library)?, self.site_medium(library).context("it is no site")?);
+        let tree = site.tree(&|| self.is_open_for_business());
+        match &tree {
+            Ok(_) => self.note_reached(medium),
+            Err(error) => self.note_outage(medium, format!("{error:#}")),
+        }
         let mut listed = BTreeMap::<Name, Original>::from_iter(
-            site.tree(&|| self.is_open_for_business())?
-                .into_iter()
-                .map(|file| (file.path.bytes().into(), file)),
+            tree?.into_iter().map(|file| (file.path.bytes().into(), file)),
         );
         let mirrored = Vec::from_iter(
             self.catalog
@@ -80,7 +84,12 @@ impl Volume {
             let entered = match elsewhere.get(&(original.id, original.size, file.clone())) {
                 Some(ino) => self.add_copies(*ino, archive),
                 None => self
-                    .make_cold(Ino::ROOT, &Original { path, ..original.clone() }, archive)
+                    .make_cold(
+                        Ino::ROOT,
+                        &Original { path, ..original.clone() },
+                        archive,
+                        &Folders::default(),
+                    )
                     .map(|ino| files.push(ino))
                     .map(|()| order.count(original.size)),
             };

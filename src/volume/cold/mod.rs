@@ -1,13 +1,16 @@
 //! The cold tier: files whose content is in a library, and that are staged to the disks while they are read.
 //!
 //! A copy enters the catalog only after it was read back, and a range leaves the disks only while its
-//! file's archive is current. Both are single records, so a crash falls before or after each.
+//! file's archive is current and a copy has just been seen to be good. Both are single records, so a crash falls before or after each.
 
+mod adding;
 mod approach;
 mod archive;
 mod bookings;
 mod desk;
+mod direct;
 mod evict;
+mod health;
 mod import;
 mod libraries;
 mod line;
@@ -15,8 +18,14 @@ mod mirror;
 mod orders;
 mod policy;
 mod recall;
+mod reclaim;
+mod relist;
+mod removal;
+mod restore;
+mod scan;
 mod settings;
 mod upkeep;
+mod verify;
 
 pub use approach::Approach;
 pub use libraries::describe_copies;
@@ -46,7 +55,10 @@ pub struct Cold {
     orders: Mutex<BTreeMap<u64, Arc<orders::Order>>>,
     /// Held by the one order that may write to media.
     desk: Mutex<()>,
+    direct: direct::DirectReaders,
     threads: Tally,
+    /// Threads that look whether media are there.
+    looks: Tally,
     policy: Bell,
     /// `settle` waits for the policy to have had its turn.
     is_policy_due: AtomicBool,
@@ -59,19 +71,11 @@ impl Cold {
 }
 
 impl Volume {
-    /// What is known to be wrong with the cold tier, for `status`.
-    pub(super) fn cold_problems(&self) -> Vec<String> {
-        let describe = |library: crate::report::Library| {
-            Some(format!("library {} cannot be used: {}", library.number, library.failure?))
-        };
-        self.libraries().into_iter().filter_map(describe).collect()
-    }
-
     /// `disk`, `both` or `cold`.
     pub(super) fn tier(&self, catalog: &Catalog, ino: Ino) -> &'static str {
         match catalog.inode(ino).and_then(|inode| inode.archived().and(inode.map())) {
             Some(map) if map.read().absent() > 0 => "cold",
-            Some(_) if self.is_archived(catalog, ino) => "both",
+            Some(_) if self.is_archived(catalog, ino) && catalog.good_copies(ino) > 0 => "both",
             _ => "disk",
         }
     }

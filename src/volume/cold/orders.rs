@@ -1,25 +1,26 @@
 //! Long work on the cold tier. It goes on in the daemon, and whoever asked for it looks in now and then.
 
-use super::evict::Kept;
 use super::recall::onward;
 use super::{Cold, MOST_COPIES};
 use crate::catalog::Ino;
 use crate::layout::span;
 use crate::report::{Outcome, Progress, Task};
-use crate::stream::{Caller, POLL};
+use crate::stream::Caller;
 use crate::volume::Volume;
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 const MOST_RUNNING: usize = 32;
 /// Orders that have ended are kept for their senders until there are this many.
 const MOST_KEPT: usize = 256;
 const MOST_LINES: usize = 1000;
+const UNMOUNTING: &str =
+    "the volume is being unmounted; nothing is lost, so run this again once it is mounted";
 
 /// Inodes stand for all files at or below them, and no names for all media.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,6 +55,19 @@ pub enum Job {
         media: Vec<String>,
         takes_over: bool,
     },
+    RemoveLibrary {
+        library: u32,
+    },
+    /// Here, no names are an error.
+    Forget {
+        media: Vec<String>,
+    },
+    /// Evicts the least recently used files, until this many bytes have left the disks.
+    MakeRoom {
+        bytes: u64,
+    },
+    /// Verifies the copies whose turn has come, and makes those that have failed again.
+    Upkeep,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -63,6 +77,7 @@ pub enum Standing {
 }
 
 pub struct Order {
+    volume: Weak<Volume>,
     task: Task,
     began: Instant,
     state: Mutex<State>,
@@ -103,8 +118,20 @@ impl Order {
     }
 
     pub fn fail(&self, subject: &str, error: &anyhow::Error) {
-        log::warn!("{}: {subject}: {error:#}", self.task);
-        push(&mut self.state.lock().outcome.failures, format!("{subject}: {error:#}"));
+        // From then on everything fails, in words that would blame the file or the medium.
+        if self.volume.upgrade().is_some_and(|volume| volume.closing.load(SeqCst)) {
+            let failures = &mut self.state.lock().outcome.failures;
+            if failures.last().is_none_or(|last| last != UNMOUNTING) {
+                failures.push(UNMOUNTING.into());
+            }
+            return;
+        }
+        let line = format!("{subject}: {error:#}");
+        log::warn!("{}: {line}", self.task);
+        let failures = &mut self.state.lock().outcome.failures;
+        if !failures.contains(&line) {
+            push(failures, line);
+        }
     }
 
     pub fn standing(&self) -> Standing {
@@ -143,6 +170,7 @@ impl Cold {
 impl Volume {
     /// Starts the job, and returns the number by which to ask after it.
     pub fn submit(self: &Arc<Self>, job: Job) -> Result<u64> {
+        ensure!(!self.closing.load(SeqCst), UNMOUNTING);
         self.require_writable()?;
         ensure!(
             self.cold.tasks().len() < MOST_RUNNING,
@@ -156,16 +184,20 @@ impl Volume {
                 );
                 Task::Archive
             }
-            Job::Evict { .. } => Task::Evict,
+            Job::Evict { .. } | Job::MakeRoom { .. } => Task::Evict,
             Job::Recall { .. } | Job::Fetch { .. } => Task::Recall,
             Job::Import { .. } | Job::Refresh { .. } => Task::Import,
-            Job::Verify { .. } => Task::Verify,
+            // Giving media up takes its time verifying the copies that are left.
+            Job::Verify { .. } | Job::Upkeep | Job::RemoveLibrary { .. } | Job::Forget { .. } => Task::Verify,
             Job::Reclaim { .. } => Task::Reclaim,
         };
-        let (order, mut orders) = (
-            Arc::new(Order { task, began: Instant::now(), state: Mutex::default() }),
-            self.cold.orders.lock(),
-        );
+        let order = Arc::new(Order {
+            volume: Arc::downgrade(self),
+            task,
+            began: Instant::now(),
+            state: Mutex::default(),
+        });
+        let mut orders = self.cold.orders.lock();
         let number = orders.keys().next_back().map_or(1, |last| last + 1);
         orders.retain(|other, order| other + MOST_KEPT as u64 > number || !order.state.lock().has_ended);
         orders.insert(number, order.clone());
@@ -195,7 +227,9 @@ impl Volume {
         };
         match job {
             Job::Archive { inodes, copies } => {
-                self.archive(order, files(inodes), copies.unwrap_or(self.cold.settings.copies))
+                let files = files(inodes);
+                self.archive(order, files.clone(), copies.unwrap_or(self.cold.settings.copies))?;
+                self.relist(order, &files)
             }
             Job::Evict { inodes } => self.evict_all(order, files(inodes)),
             Job::Recall { inodes } => self.recall_all(order, files(inodes), false),
@@ -204,35 +238,18 @@ impl Volume {
             Job::Import { into } => self.import(order, Ino(into)),
             Job::Verify { media } => self.verify_media(order, &media),
             Job::Reclaim { media, takes_over } => self.reclaim_media(order, &media, takes_over),
+            Job::RemoveLibrary { library } => self.remove_library(order, library),
+            Job::Forget { media } => self.forget_media(order, &media),
+            Job::MakeRoom { bytes } => {
+                order.expect(bytes);
+                self.evict_for_room(bytes, &|freed| {
+                    order.count(freed);
+                    order.advance(freed);
+                });
+                Ok(())
+            }
+            Job::Upkeep => self.upkeep(order),
         }
-    }
-
-    fn evict_all(self: &Arc<Self>, order: &Order, mut files: Vec<Ino>) -> Result<()> {
-        /// A file that was just closed is still held for a moment, in case its viewer comes back.
-        const PATIENCE: Duration = Duration::from_secs(5);
-        let (stored, mut whole) = (|ino: Ino| self.stat(ino).map_or(0, |stat| stat.allocated), 0);
-        order.expect(files.iter().copied().map(stored).sum());
-        while !files.is_empty() {
-            self.require_writable()?;
-            files.retain(|&ino| {
-                let before = stored(ino);
-                match self.evict(ino) {
-                    Err(Kept::Open) if order.began.elapsed() < PATIENCE => return true,
-                    Err(why) => order.fail(&self.path(ino), &why.into()),
-                    Ok(0) => whole += u64::from(self.tier(&self.catalog.read(), ino) != "cold"),
-                    Ok(bytes) => order.count(bytes),
-                }
-                order.advance(before);
-                false
-            });
-            std::thread::sleep(POLL / 10);
-        }
-        if whole > 0 {
-            order.note(format!(
-                "files that stay on disk whole, being no larger than their heads (see -o head): {whole}"
-            ));
-        }
-        Ok(self.commit(&Caller::internal())?)
     }
 
     /// Recalls the files medium by medium: whole, or only what stays of them after an eviction.
@@ -262,7 +279,11 @@ impl Volume {
         let (mut waiting, mut running) = (waiting.into_iter(), VecDeque::new());
         loop {
             self.require_writable()?;
-            let start = |(_, ino, ranges, bytes)| {
+            let start = |(_, ino, ranges, bytes): (_, _, _, u64)| {
+                let lacking = bytes.saturating_sub(self.capacity().1);
+                if lacking > 0 && !self.would_evict_in_vain(bytes) {
+                    self.evict_for_room(lacking, &|_| {});
+                }
                 (ino, bytes, self.start_recall(ino, &ranges, None, None, &Caller::internal()))
             };
             running.extend(Vec::from_iter(waiting.by_ref().take(AT_ONCE - running.len()).map(start)));

@@ -2,7 +2,7 @@
 //! write, so it can be read at once and changes neither the file's times nor its archive's standing.
 
 use super::libraries::medium_name;
-use super::line::Line;
+use super::line::{Line, worse};
 use crate::catalog::{Archive, ExtentMap, Ino, MediumId, Part};
 use crate::layout::{intersect, span, within};
 use crate::report::RecallStatus;
@@ -162,7 +162,11 @@ impl Volume {
         let mut handle = self.open_file(ino, OpenMode::BULK, caller)?;
         let file = handle.file.clone();
         let catalog = self.catalog.read();
-        let (archived, state) = (catalog.get(ino)?.archived().cloned(), file.state.lock());
+        let mut archived = catalog.get(ino)?.archived().cloned();
+        if let Some((archived, sorted)) = archived.as_mut().zip(self.best_copies_first(&catalog, ino)) {
+            archived.archive = sorted;
+        }
+        let state = file.state.lock();
         let (map, is_unchanged) = (file.source.map.read(), state.touched.is_none());
         let wanted: RangeSet<u64> = ranges.iter().flat_map(|range| map.absences(range)).collect();
         let (Some(first), Some(last)) = (wanted.first(), wanted.last()) else { return Ok(None) };
@@ -185,7 +189,11 @@ impl Volume {
         drop((map, state, catalog));
 
         let needed = wanted.iter().chain(ragged.iter()).map(span).sum::<u64>();
-        let space = self.promise((needed + needed / 64).saturating_sub(set_aside), caller)?;
+        let lacking = (needed + needed / 64).saturating_sub(set_aside);
+        if self.would_evict_in_vain(lacking) {
+            return Err(Error::NoSpace);
+        }
+        let space = self.promise(lacking, caller)?;
         self.begin_writing(&mut handle, None);
         file.state.lock().staging.set(set_aside + space.bytes());
         drop(space);
@@ -255,18 +263,16 @@ impl Volume {
         each()
     }
 
-    /// Asks for the first copy of what the leg needs next that is not on a medium that has `failed`.
+    /// Asks for the first copy of what the leg needs next that has not `failed`.
     fn next_line(
         &self,
         recall: &Recall,
         leg: usize,
-        failed: &[MediumId],
+        failed: &[Part],
     ) -> Option<(Part, Result<Arc<Line>, Fault>)> {
         let rest = recall.state.lock().legs[leg].rest.clone();
-        let part = recall
-            .archive
-            .parts()
-            .find(|part| part.range.contains(&rest.start) && !failed.contains(&part.medium))?;
+        let part =
+            recall.archive.parts().find(|part| part.range.contains(&rest.start) && !failed.contains(part))?;
         let playing = recall.viewing.map(|Viewing { origin, rate }| {
             let rate = rate.bytes_per_second();
             Playing { rate, cover: rest.start.saturating_sub(origin) as f64 / rate - MARGIN }
@@ -288,22 +294,29 @@ impl Volume {
     ) {
         let (mut failed, mut failure) = (Vec::new(), None);
         while let Some((part, line)) = next.take() {
+            let began_at = recall.state.lock().legs[leg].rest.start;
             let outcome = line
                 .map_err(anyhow::Error::from)
                 .and_then(|line| self.stage_part(recall, leg, &handle, &part, &line));
-            failure =
-                outcome.as_ref().err().map(|error| match (error.downcast_ref(), error.downcast_ref()) {
+            let rest = recall.state.lock().legs[leg].rest.clone();
+            if rest.start > began_at {
+                // Copies that are each damaged somewhere else still add up to the file.
+                failed.clear();
+                failure = None;
+            }
+            if let Err(error) = outcome {
+                let cause = match (error.downcast_ref(), error.downcast_ref()) {
                     _ if !self.is_wanted(recall, &handle) => Halt::Interrupted.into(),
                     (Some(Fault::Offline(_)), _) => Error::Offline,
                     (_, error) => error.copied().unwrap_or(Error::BadMedium),
-                });
-            if let Some(error) = outcome.err().filter(|_| failure != Some(Halt::Interrupted.into())) {
-                log::error!("{} cannot be recalled: {error:#}", self.path(recall.ino));
-                failed.push(part.medium);
+                };
+                if cause != Halt::Interrupted.into() {
+                    log::error!("{} cannot be recalled: {error:#}", self.path(recall.ino));
+                }
+                failed.push(part);
+                failure = Some(worse(failure, cause));
             }
-            if matches!(failure, None | Some(Error::Offline | Error::BadMedium))
-                && !recall.state.lock().legs[leg].rest.is_empty()
-            {
+            if matches!(failure, None | Some(Error::Offline | Error::BadMedium)) && !rest.is_empty() {
                 next = self.next_line(recall, leg, &failed);
                 failure = failure.or(Some(Error::BadMedium));
             }
@@ -347,7 +360,8 @@ impl Volume {
         for chunk in line.pieces(part, &rest) {
             let is_needed = !recall.to_stage(file, &file.state.lock(), &chunk).is_empty();
             if is_needed {
-                let bytes = line.read(&recall.archive, part, &chunk, &|| self.is_wanted(recall, handle))?;
+                let is_wanted = || self.is_wanted(recall, handle);
+                let bytes = self.read_piece(recall.ino, line, &recall.archive, part, &chunk, &is_wanted)?;
                 // The disks have these sooner than the medium. If they cannot be read, they stay where they are.
                 for at in lead_up
                     .take()

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use std::time::Duration;
 
 pub const MOST_COPIES: usize = 4;
+const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -20,12 +21,25 @@ pub struct Settings {
     /// Parts of the capacity.
     pub evict_above: f64,
     pub evict_to: f64,
+    /// How often each copy is read against its checksums.
+    pub verify_every: Option<Duration>,
+    /// A file is evicted only if a copy was verified at most this long ago.
+    pub verified_within: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        let (strategy, wait) = (Strategy::default(), Duration::from_secs(1800));
-        Self { strategy, head: None, wait, copies: 1, archive_after: None, evict_above: 0.9, evict_to: 0.8 }
+        Self {
+            strategy: Strategy::default(),
+            head: None,
+            wait: Duration::from_secs(1800),
+            copies: 1,
+            archive_after: None,
+            evict_above: 0.9,
+            evict_to: 0.8,
+            verify_every: Some(90 * DAY),
+            verified_within: 7 * DAY,
+        }
     }
 }
 
@@ -37,6 +51,9 @@ impl Settings {
             ("head", Some(time)) => self.head = Some(time_or_zero(time)?),
             ("recall_wait", Some(time)) => self.wait = parse_duration(time)?,
             ("archive_after", Some(time)) => self.archive_after = Some(time_or_zero(time)?),
+            ("verify_every", Some("never")) => self.verify_every = None,
+            ("verify_every", Some(time)) => self.verify_every = Some(parse_duration(time)?),
+            ("verified_within", Some(time)) => self.verified_within = time_or_zero(time)?,
             ("evict_above", Some(fill)) => self.evict_above = percent(fill)?,
             ("evict_to", Some(fill)) => self.evict_to = percent(fill)?,
             ("copies", Some(count)) => {

@@ -1,163 +1,109 @@
-//! Looks after what is on media: reads it against its checksums, and deletes what is dead.
+//! What the volume does for its copies by itself: it verifies them on a schedule, makes those that have failed
+//! again, and keeps the manifests' owners and modes up to date.
 
-use super::libraries::medium_name;
+use super::health::{depends_on_archive, files_with_flaws};
 use super::orders::Order;
-use crate::catalog::{CHUNK, Ino, MediumId, Name, Part, Record};
-use crate::layout::span;
-use crate::stream::Caller;
-use crate::tier::{Fault, medium};
-use crate::units::show_name;
+use super::relist::is_listing_stale;
+use super::verify::{Subject, is_within, subjects};
+use crate::catalog::{Catalog, Ino, MediumId, Part, Verdict};
 use crate::volume::Volume;
-use anyhow::{Result, bail, ensure};
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use anyhow::Result;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
+
+/// A medium that has been away for less than this may only be unplugged, so its copies are not yet made again.
+const OUTAGE_GRACE: Duration = Duration::from_secs(86_400);
 
 impl Volume {
-    /// The media with these names, or with none given, all.
-    fn media_named(&self, names: &[String]) -> Result<BTreeSet<MediumId>> {
+    pub(super) fn is_upkeep_due(&self) -> bool {
         let catalog = self.catalog.read();
-        let media = &catalog.holdings().media;
-        for name in names {
-            ensure!(
-                media.values().any(|medium| medium.name == *name),
-                "there is no medium {}; `reelfs library list` names them",
-                show_name(name.as_bytes())
-            );
-        }
-        Ok(media
-            .iter()
-            .filter(|(_, medium)| !medium.is_site && (names.is_empty() || names.contains(&medium.name)))
-            .map(|(id, _)| *id)
-            .collect())
+        !self.media_to_verify(&catalog).is_empty()
+            || !self.files_to_repair(&catalog).is_empty()
+            || !files_to_relist(&catalog).is_empty()
     }
 
-    pub(super) fn verify_media(&self, order: &Order, names: &[String]) -> Result<()> {
-        let (media, mut desk) = (self.media_named(names)?, self.desk()?);
-        let archives = Vec::from_iter(
-            self.catalog.read().archives().map(|(ino, archived)| (ino, archived.archive.clone())),
-        );
-        let mut parts = Vec::from_iter(
-            archives
-                .iter()
-                .flat_map(|(ino, archive)| archive.parts().map(move |part| (part, *ino, archive)))
-                .filter(|(part, ..)| media.contains(&part.medium)),
-        );
-        parts.sort_by_key(|(part, ino, _)| (part.medium, *ino));
-        order.expect(parts.iter().map(|(part, ..)| span(&part.range)).sum());
-        let (mut good, mut bad) = (HashSet::new(), Vec::new());
-        for on_medium in parts.chunk_by(|a, b| a.0.medium == b.0.medium) {
-            for &(part, ino, archive) in on_medium {
-                let sums = archive.sums.get((part.range.start / CHUNK) as usize..).unwrap_or_default();
-                match desk.verify(part.medium, &part.file, &part.range, sums, &|bytes| order.advance(bytes)) {
-                    Ok(()) => (good.insert(part), order.count(span(&part.range))).1,
-                    // Only a medium that answers can show that a file on it is bad.
-                    Err(fault)
-                        if matches!(fault, Fault::Offline(_))
-                            || desk.access(part.medium, 0, medium::label).is_err() =>
-                    {
-                        self.require_writable()?;
-                        order.fail("verify", &fault.into());
-                        break;
-                    }
-                    Err(fault) => bad.push((ino, part, fault)),
-                }
+    pub(super) fn upkeep(self: &Arc<Self>, order: &Order) -> Result<()> {
+        let media = self.media_to_verify(&self.catalog.read());
+        let due = self.parts_to_verify(&media);
+        self.verify_parts(order, &media, &due)?;
+        let catalog = self.catalog.read();
+        let files = BTreeSet::from_iter(self.files_to_repair(&catalog));
+        let stale = files_to_relist(&catalog);
+        drop(catalog);
+        if !files.is_empty() {
+            self.archive(order, files.into_iter().collect(), 1)?;
+        }
+        self.relist(order, &stale)
+    }
+
+    /// The media that have a part whose turn has come, or that could not be reached last time.
+    fn media_to_verify(&self, catalog: &Catalog) -> BTreeSet<MediumId> {
+        let mut media = BTreeSet::from_iter(catalog.outages().keys().copied());
+        if let Some(period) = self.cold.settings.verify_every {
+            for (ino, archived) in catalog.archives() {
+                let due = archived.archive.parts().filter(|part| !was_checked(catalog, ino, part, period));
+                media.extend(due.map(|part| part.medium));
             }
         }
-        for (ino, part, fault) in bad {
-            let remedy = self.give_up_copy(ino, part, &good)?;
-            order.fail(&self.path(ino), &anyhow::anyhow!("{fault}; {remedy}"));
-        }
-        Ok(self.commit(&Caller::internal())?)
+        media.retain(|id| catalog.holdings().media.get(id).is_some_and(|medium| !medium.is_site));
+        media
     }
 
-    /// Forgets the copy that `bad` is part of, if the disks or another copy that is `good` hold all of the file.
-    fn give_up_copy(&self, ino: Ino, bad: &Part, good: &HashSet<&Part>) -> Result<&'static str> {
-        let mut catalog = self.catalog_to_grow(&Caller::internal())?;
-        let Some((mut archived, map)) =
-            catalog.inode(ino).and_then(|inode| Some((inode.archived()?.clone(), inode.map()?)))
-        else {
-            return Ok("it has been deleted");
+    /// Parts that are halfway to their turn are taken along, so that a medium is loaded about twice a period.
+    fn parts_to_verify(&self, media: &BTreeSet<MediumId>) -> Vec<Subject> {
+        let Some(period) = self.cold.settings.verify_every else { return Vec::new() };
+        let catalog = self.catalog.read();
+        subjects(&catalog, |ino, part| {
+            media.contains(&part.medium) && !was_checked(&catalog, ino, part, period / 2)
+        })
+    }
+
+    /// The files that have lost a copy, can still be read, and have somewhere to go.
+    fn files_to_repair(&self, catalog: &Catalog) -> Vec<Ino> {
+        let grace = self.cold.settings.verify_every.map_or(OUTAGE_GRACE, |period| period.min(OUTAGE_GRACE));
+        let may_return = |copy: &Vec<Part>| {
+            let mut outages = copy.iter().filter_map(|part| catalog.outages().get(&part.medium));
+            outages.any(|outage| is_within(outage.since, grace))
         };
-        if map.read().absent() > 0
-            && !archived.archive.copies.iter().any(|copy| copy.iter().all(|part| good.contains(part)))
-        {
-            return Ok("no other copy is known to be whole; try `reelfs recall`, and verify again");
-        }
-        Arc::make_mut(&mut archived.archive).copies.retain(|copy| !copy.contains(bad));
-        let is_last = archived.archive.copies.is_empty();
-
-        catalog.record(Record::Archive { ino, archived: (!is_last).then_some(archived) });
-        Ok("`reelfs archive` makes that copy again")
+        let mut files = files_with_flaws(catalog);
+        files.retain(|&ino| {
+            let is_cold = depends_on_archive(catalog, ino);
+            let is_readable = !is_cold || catalog.good_copies(ino) > 0;
+            let is_needed = is_cold || self.is_archived(catalog, ino);
+            let has_lost_one = !catalog.failed_copies(ino).iter().all(may_return);
+            is_readable && is_needed && has_lost_one && may_fit_another_copy(catalog, ino)
+        });
+        files
     }
+}
 
-    pub(super) fn reclaim_media(&self, order: &Order, names: &[String], takes_over: bool) -> Result<()> {
-        let (media, mut desk, mut dead) =
-            (self.media_named(names)?, self.desk()?, BTreeMap::<MediumId, Vec<(Name, u64)>>::new());
-        for ((medium, file), size) in
-            self.catalog.read().holdings().dead.iter().filter(|((medium, _), _)| media.contains(medium))
-        {
-            dead.entry(*medium).or_default().push((file.clone(), *size));
-            order.expect(*size);
-        }
-        // A crash must not bring back a file whose only copy has gone.
-        self.commit(&Caller::internal())?;
-        // A name that went missing may have been given to another file's copy since.
-        let live: HashSet<_> = self
-            .catalog
-            .read()
-            .archives()
-            .flat_map(|(_, archived)| archived.archive.parts())
-            .map(|part| (part.medium, part.file.clone()))
-            .collect();
-        let us = self.config.read().uuid;
-        for (id, files) in dead {
-            let others = desk.access(id, 0, |root| {
-                if takes_over {
-                    medium::set_users(root, &[us])?;
-                }
-                Ok(medium::users(root)?.into_iter().find(|user| *user != us))
-            });
-            let alone = others.map_err(Into::into).and_then(|other| {
-                let name = medium_name(&self.catalog.read(), id);
-                other.map_or(Ok(()), |other| {
-                    bail!("volume {other} uses medium {name} too, and may need these files; if it is gone for good, pass --take-over")
-                })
-            });
-            if let Err(error) = alone {
-                order.fail("reclaim", &error);
-                continue;
-            }
-            let deleted = desk.access(id, 0, |root| {
-                // Someone else's file may have taken the name.
-                let is_ours = |(file, size): &&(Name, u64)| {
-                    !live.contains(&(id, file.clone()))
-                        && medium::open(root, file)
-                            .and_then(|file| file.metadata())
-                            .map_or(true, |found| found.len() == *size)
-                };
-                medium::delete(root, &Vec::from_iter(files.iter().filter(is_ours).map(|(file, _)| &file[..])))
-            });
-            if let Err(fault) = deleted {
-                order.fail("reclaim", &fault.into());
-                continue;
-            }
-            for (file, size) in files {
-                self.catalog_to_grow(&Caller::internal())?.record(Record::Dead {
-                    medium: id,
-                    file,
-                    size: None,
-                });
-                order.count(size);
-                order.advance(size);
-            }
-            let before = self.medium(id)?.free;
-            if Some(desk.room_on(id)?) <= before {
-                order.note(format!(
-                    "medium {} has no more room than before; if it is a tape, it gets it back only by being formatted",
-                    medium_name(&self.catalog.read(), id)
-                ));
-            }
-        }
-        Ok(self.commit(&Caller::internal())?)
+fn was_checked(catalog: &Catalog, ino: Ino, part: &Part, age: Duration) -> bool {
+    match catalog.part_state(ino, part).verdict {
+        Verdict::Unverified => false,
+        Verdict::Good { at, .. } | Verdict::Bad { at, .. } => is_within(at, age),
     }
+}
+
+/// By the room that the media had when they were last loaded.
+fn may_fit_another_copy(catalog: &Catalog, ino: Ino) -> bool {
+    let Some(archive) = catalog.archive_of(ino) else { return false };
+    let taken = super::archive::media_taken(catalog, ino, archive);
+    let mut room = 0u64;
+    for (id, medium) in &catalog.holdings().media {
+        if !medium.is_site && !taken.contains(id) && !catalog.outages().contains_key(id) {
+            room = room.saturating_add(medium.free.unwrap_or(u64::MAX));
+        }
+    }
+    room > archive.size
+}
+
+fn files_to_relist(catalog: &Catalog) -> Vec<Ino> {
+    let mut files = Vec::new();
+    for (ino, archived) in catalog.archives() {
+        if archived.archive.parts().any(|part| is_listing_stale(catalog, ino, part)) {
+            files.push(ino);
+        }
+    }
+    files
 }

@@ -7,14 +7,14 @@ use crate::report::Outcome;
 use crate::units::MIB;
 use crate::volume::{Change, Job, Standing};
 
-fn add_shelf(volume: &Mounted) -> tempfile::TempDir {
+pub fn add_shelf(volume: &Mounted) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     let folders = vec![folder.path().to_str().unwrap().into()];
     volume.add_library(LibrarySource::Shelf { folders, active: 1 }).unwrap();
     folder
 }
 
-fn run(volume: &Mounted, job: Job) -> anyhow::Result<Outcome> {
+pub fn run(volume: &Mounted, job: Job) -> anyhow::Result<Outcome> {
     let (order, mut ended) = (volume.submit(job)?, None);
     eventually("the order ended", || {
         ended = if let Ok(Standing::Ended(outcome)) = volume.standing(order) { Some(outcome) } else { None };
