@@ -12,6 +12,7 @@ use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
 use nix::sys::time::TimeSpec;
 use nix::unistd::{Whence, lseek};
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,11 @@ use std::path::{Path, PathBuf};
 const BATCH: (usize, u64) = (1000, GIB);
 /// The mode of a file while it is copied. The sticky bit means nothing on a file, so nobody else's has it.
 const UNFINISHED: u32 = 0o1600;
+
+/// Where a file has this attribute, the group bits of its mode are a mask, and not the group's rights.
+const ACCESS_LIST: &str = "system.posix_acl_access";
+/// The host's policy gives each file this label anew, so nothing is lost with it.
+const HOST_LABEL: &str = "security.selinux";
 
 struct Item {
     from: PathBuf,
@@ -75,6 +81,30 @@ pub fn import(sources: &[PathBuf], to: &Path, progress: &dyn Fn(u64, u64)) -> Re
 
 fn modified(found: &Metadata) -> (i64, i64, u64) {
     (found.mtime(), found.mtime_nsec(), found.len())
+}
+
+/// The extended attributes that the source has and its copy lacks.
+fn attributes_lacking(item: &Item) -> Result<Vec<OsString>> {
+    let names = match xattr::list(&item.from) {
+        Err(error) if error.kind() == std::io::ErrorKind::Unsupported => return Ok(Vec::new()),
+        names => names.context("its extended attributes cannot be read")?,
+    };
+    Ok(names
+        .filter(|name| name != HOST_LABEL && !matches!(xattr::get(&item.to, name), Ok(Some(_))))
+        .collect())
+}
+
+fn require_all_kept(lacking: &[OsString]) -> Result<()> {
+    if lacking.is_empty() {
+        return Ok(());
+    }
+    let names = Vec::from_iter(lacking.iter().map(|name| show_path(Path::new(name)))).join(", ");
+    if lacking.iter().any(|name| name == ACCESS_LIST) {
+        bail!(
+            "it is copied without {names}, and closed to its group; grant what its access list did with chgrp and chmod"
+        );
+    }
+    bail!("it is copied without {names}, which the volume does not take")
 }
 
 impl Importer<'_> {
@@ -164,7 +194,8 @@ impl Importer<'_> {
         ensure!(there.as_ref().is_none_or(|there| there.file_type() == found.file_type()), in_the_way());
         match there {
             Some(there) if found.is_file() && modified(&there) == modified(found) => {
-                self.advance(2 * found.len())
+                self.advance(2 * found.len());
+                require_all_kept(&attributes_lacking(item)?)?;
             }
             there if found.is_file() => {
                 let have = there.as_ref().map_or(0, |there| there.len());
@@ -233,27 +264,33 @@ impl Importer<'_> {
         Ok(())
     }
 
-    fn restore(&mut self, Item { from, to, found }: &Item) -> Result<()> {
-        let mut note = |what: &str| {
-            let line = format!("some {what} could not be kept");
-            self.outcome.notes.extend((!self.outcome.notes.contains(&line)).then_some(line));
-        };
-        let is_owned = std::os::unix::fs::lchown(to, Some(found.uid()), Some(found.gid()))
-            .inspect_err(|_| note("owners, which takes root,"))
-            .is_ok();
+    fn restore(&mut self, item: &Item) -> Result<()> {
+        let Item { from, to, found } = item;
+        let mut mode = found.mode() & 0o7777;
+        if std::os::unix::fs::lchown(to, Some(found.uid()), Some(found.gid())).is_err() {
+            mode &= 0o1777;
+            let line = "some owners, which takes root, could not be kept".to_owned();
+            if !self.outcome.notes.contains(&line) {
+                self.outcome.notes.push(line);
+            }
+        }
+        let mut lacking = Vec::new();
         for name in xattr::list(from).into_iter().flatten() {
             let copied =
                 xattr::get(from, &name).and_then(|value| xattr::set(to, &name, &value.unwrap_or_default()));
-            copied.unwrap_or_else(|_| note("access lists or extended attributes"));
+            if copied.is_err() && name != HOST_LABEL {
+                lacking.push(name);
+            }
+        }
+        if lacking.iter().any(|name| name == ACCESS_LIST) {
+            mode &= !0o070;
         }
         if !found.is_symlink() {
-            fs::set_permissions(
-                to,
-                fs::Permissions::from_mode(found.mode() & if is_owned { 0o7777 } else { 0o1777 }),
-            )?;
+            fs::set_permissions(to, fs::Permissions::from_mode(mode))?;
         }
-        let [accessed, modified] = [(found.atime(), found.atime_nsec()), (found.mtime(), found.mtime_nsec())]
-            .map(|(seconds, part)| TimeSpec::new(seconds, part));
-        Ok(utimensat(AT_FDCWD, to, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?)
+        let accessed = TimeSpec::new(found.atime(), found.atime_nsec());
+        let modified = TimeSpec::new(found.mtime(), found.mtime_nsec());
+        utimensat(AT_FDCWD, to, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
+        require_all_kept(&lacking)
     }
 }

@@ -55,3 +55,16 @@ fn rsync_works_in_both_directions() {
     site.remount("");
     assert_eq!(site.sh(&format!("rsync -aHX m/old/ back/; {COMPARE} old/ back/; {COMPARE} old/ m/old/")), "");
 }
+
+#[test]
+fn import_fails_each_time_for_an_access_list_that_is_lost_and_widens_nothing() {
+    // The owner and user 4002 may read and write. The group may not, though the mode shows the mask, 660.
+    const LIST: &str =
+        "0x0200000001000600ffffffff02000600a20f000004000000ffffffff10000600ffffffff20000000ffffffff";
+    let site = Site::new();
+    site.sh(&format!("echo x >shared; setfattr -n system.posix_acl_access -v {LIST} shared"));
+    for _ in 0..2 {
+        site.fails("reelfs import shared m", 1, "without system.posix_acl_access");
+    }
+    assert_eq!(site.sh("stat -c %a shared m/shared; cat m/shared"), "660\n600\nx");
+}
