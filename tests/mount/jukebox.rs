@@ -112,4 +112,5 @@ fn the_work_of_a_failed_drive_goes_to_another() {
     site.sh("touch j/drive0.broken; cmp m/film j/medium001/film");
     let drives = site.status().drives;
     assert_eq!((&drives[0].state[..], drives[1].loads), ("failed", 1));
+    assert!(site.status().problems[0].starts_with("drive 0 of library 0 has failed"));
 }

@@ -211,11 +211,20 @@ fn what_is_private_stays_so_on_the_medium_and_after_an_import() {
 }
 
 #[test]
+fn an_adopted_file_is_as_private_as_the_folder_that_it_was_put_in() {
+    let site = with_archived_film();
+    site.sh("echo open >a/films/added; install -d -o 61001 -m 700 a/alice; echo secret >a/alice/diary");
+    site.sh("reelfs library import m");
+    assert_eq!(site.sh(&format!("{BOB} cat m/films/added; {ALICE} cat m/alice/diary")), "open\nsecret");
+    site.fails(&format!("{BOB} cat m/alice/diary"), 1, "Permission denied");
+}
+
+#[test]
 fn an_unmount_during_an_archive_is_called_so() {
     let site = with_film("");
     site.put("slow.toml", b"kind = 'simulated'\nfolder = 'j'\nload = '1s'\nunload = '1ms'\nrate = '5MB/s'");
     site.sh("reelfs library add m --config slow.toml");
-    let mut archive = site.start("reelfs archive m 2>said");
+    let mut archive = site.start("reelfs archive m >said 2>&1");
     eventually("a medium was being loaded", || {
         site.status().drives.iter().any(|drive| drive.state != "idle")
     });

@@ -133,7 +133,7 @@ impl Handle {
         drop(state);
         let keep_seat = || self.reader.iter().for_each(|reader| reader.keep_seat());
         let mut out = Vec::new();
-        for stretch in absent.into_iter().chain([range.end..range.end]) {
+        for stretch in absent.into_iter().chain(std::iter::once(range.end..range.end)) {
             let at = range.start + out.len() as u64;
             out.extend_from_slice(&self.read(at, (stretch.start - at) as usize, caller)?);
             let was_truncated = range.start + (out.len() as u64) < stretch.start;

@@ -92,7 +92,7 @@ impl Volume {
     }
 
     /// Sees whether the files' copies are still there, where that takes no load or the medium is in doubt.
-    fn look_at_copies(&self, files: &[Ino]) {
+    fn look_at_copies(&self, order: &Order, files: &[Ino]) {
         let mut parts = Vec::new();
         let catalog = self.catalog.read();
         for &ino in files.iter().filter(|ino| self.is_archived(&catalog, **ino)) {
@@ -106,8 +106,13 @@ impl Volume {
         for on_medium in parts.chunk_by(|a, b| a.0.medium == b.0.medium) {
             let id = on_medium[0].0.medium;
             let Some(medium) = self.medium(id).ok().filter(|medium| !medium.is_site) else { continue };
-            let station = self.station(medium.library);
-            let is_at_hand = station.is_ok_and(|station| station.library.at_hand(&medium.name).is_some());
+            let is_at_hand = match self.station(medium.library) {
+                Ok(station) => station.library.at_hand(&medium.name).is_some(),
+                Err(fault) => {
+                    order.fail("some copies are out of reach", &fault.into());
+                    continue;
+                }
+            };
             if !is_at_hand && !outages.contains_key(&id) {
                 continue;
             }
@@ -124,7 +129,7 @@ impl Volume {
             "the volume has no library; add one with `reelfs library add`"
         );
         let size = |ino: Ino| self.stat(ino).map_or(0, |stat| stat.attrs.size);
-        self.look_at_copies(&files);
+        self.look_at_copies(order, &files);
         order.expect(files.iter().map(|ino| 2 * size(*ino) * self.copies_lacking(*ino, copies) as u64).sum());
         let mut desk = self.desk()?;
         let mut avoided = Avoided { shunned: BTreeSet::new(), suspect: suspect_media(&self.catalog.read()) };

@@ -114,6 +114,12 @@ impl Volume {
                 problems.push(format!("library {library} cannot be used: {failure}"));
             }
         }
+        for drive in self.cold.drives() {
+            if let Some(why) = drive.failure {
+                let (number, library) = (drive.number, drive.library);
+                problems.push(format!("drive {number} of library {library} has failed ({why}); see to it"));
+            }
+        }
         let catalog = self.catalog.read();
         for (id, outage) in catalog.outages() {
             let remedy = match catalog.holdings().media.get(id) {

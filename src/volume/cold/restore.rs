@@ -31,6 +31,20 @@ impl Folders {
             }
         }
     }
+
+    /// For a file that someone has put on a medium. A folder that we made there is closed whatever it is in the
+    /// volume, so the manifest says what it stands for.
+    pub fn correct(&self, adopted: &mut Original) {
+        let us = nix::unistd::geteuid().as_raw();
+        let mut corrected = Vec::new();
+        for (path, found) in folders_of(adopted) {
+            let is_ours =
+                !path.is_empty() && found.is_some_and(|found| found.uid == us && found.mode & 0o777 == 0o700);
+            let listed = self.0.get(path).filter(|_| is_ours).map(|(_, ownership)| *ownership);
+            corrected.extend(listed.or(found));
+        }
+        adopted.folders = corrected;
+    }
 }
 
 /// The paths of the top, which is empty, and of each further folder of the file, with what is known of them.
@@ -100,7 +114,7 @@ fn make_way(catalog: &mut Catalog, top: Ino, original: &Original, latest: &Folde
             };
         }
         let attrs = catalog.get(folder)?.attrs;
-        if newest.is_some_and(|newest| is_more_open(&attrs, &newest)) {
+        if [newest, listed].iter().flatten().any(|original| is_more_open(&attrs, original)) {
             closed = GROUP_AND_OTHERS;
         } else if attrs.mode & SEARCH == 0 && newest.is_some_and(|newest| newest.uid == attrs.uid) {
             closed = 0;

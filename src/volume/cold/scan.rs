@@ -6,6 +6,7 @@ use super::archive::hex;
 use super::desk::{Desk, chunks};
 use super::libraries::medium_name;
 use super::orders::Order;
+use super::restore::Folders;
 use super::verify::{Subject, subjects};
 use crate::catalog::{MediumId, Name, Record, Timestamp, Verdict};
 use crate::layout::span;
@@ -44,6 +45,8 @@ struct Survey<'a> {
     missing_parts: Vec<(&'a Subject, Option<Entry>)>,
     /// Files that no name which we know leads to.
     strangers: Vec<(Vec<u8>, Metadata)>,
+    /// As the manifest describes them.
+    folders: Folders,
     damaged_lines: u64,
 }
 
@@ -58,6 +61,9 @@ fn survey<'a>(root: &Path, live: &'a [Subject], dead: &[Name]) -> io::Result<Sur
     let mut entries =
         BTreeMap::from_iter(entries.into_iter().map(|entry| (entry.file.bytes().to_vec(), entry)));
     let mut survey = Survey { damaged_lines, ..Survey::default() };
+    for entry in entries.values() {
+        survey.folders.learn(&entry.original, entry.listed);
+    }
     // Each element is what one name leads to: one listed file, or one of several.
     let mut taken = HashSet::<Vec<Vec<u8>>>::new();
     for subject in live {
@@ -196,7 +202,9 @@ impl Volume {
             survey.scan.listed.push(Entry { file: Spelled::new(file), ..old });
             survey.scan.listed.last().cloned()
         } else {
-            survey.scan.adopted.push(adopt(desk, id, file, metadata, sums)?);
+            let mut adopted = adopt(desk, id, file, metadata, sums)?;
+            survey.folders.correct(&mut adopted.original);
+            survey.scan.adopted.push(adopted);
             survey.scan.adopted.last().cloned()
         };
         // A medium that cannot be written has its checksums in the catalog only.
