@@ -166,7 +166,10 @@ impl Volume {
             }
             self.writeback.compaction.note_change(ino);
             let Some(purpose) = when_full else { return by_rows };
-            self.move_regions(&handle, &left, layout, purpose, progress).and(by_rows)
+            self.move_regions(&handle, &left, layout, purpose, progress)?;
+            // Regions keep the lengths of the old rows, which re-layout mends if there is room by then.
+            self.chores.note_written(ino);
+            by_rows
         })
     }
 

@@ -143,6 +143,46 @@ fn a_full_volume_takes_overwrites_and_a_power_cut_keeps_those_that_were_synced()
 }
 
 #[test]
+fn writers_that_share_a_file_on_a_full_volume_lose_nothing_to_its_merges() {
+    const SHARE: u64 = 1500 * KIB;
+    let shelf = Shelf::new(Redundancy::None, &[16; 2]);
+    let volume = shelf.mount();
+    volume.create("shared").unwrap().allocate(0..3 * SHARE, SET_ASIDE, &me()).unwrap();
+    fill(&volume);
+    let change_share = |share: u64| {
+        let file = reopen(&volume, "shared");
+        let mut random = fastrand::Rng::with_seed(share);
+        let mut bytes = vec![0; SHARE as usize];
+        for _ in 0..400 {
+            let mut patch = noise(random.u64(..), random.u64(1..60_000));
+            let offset = random.usize(..bytes.len() - patch.len());
+            let start = share * SHARE + offset as u64;
+            let end = start + patch.len() as u64;
+            match random.u8(..20) {
+                0 => {
+                    file.sync(&me()).unwrap();
+                    continue;
+                }
+                // Zeroing stored bytes sets space aside anew, which a full volume may refuse.
+                1 => match file.allocate(start..end, Allocation { clear: true, ..SET_ASIDE }, &me()) {
+                    Err(Error::NoSpace) => continue,
+                    outcome => outcome.map(|()| patch.fill(0)).unwrap(),
+                },
+                _ => file.write(start, &patch, &me()).unwrap(),
+            }
+            bytes[offset..][..patch.len()].copy_from_slice(&patch);
+        }
+        bytes
+    };
+    let shares = std::thread::scope(|scope| {
+        let writers = [0, 1, 2].map(|share| scope.spawn(move || change_share(share)));
+        writers.map(|writer| writer.join().unwrap())
+    });
+    volume.unmount();
+    shelf.mount().assert_holds("shared", &shares.concat());
+}
+
+#[test]
 fn a_volume_full_of_data_and_names_takes_changes_or_refuses_them_at_the_call() {
     let shelf = Shelf::new(Redundancy::Parity, &[16; 3]);
     let volume = shelf.mount();
