@@ -340,10 +340,19 @@ impl Catalog {
         }
         findings.records(&mut emit);
         self.damage.records().for_each(|record| emit(&record));
-        for (&folder, entries) in self.inodes.iter().filter_map(|(ino, inode)| Some((ino, inode.folder()?))) {
-            entries.after(0).for_each(|(cookie, name, ino)| {
-                emit(&Record::Link { folder, name: name.clone(), ino, cookie })
-            });
+        // A file inherits settings through the link that was made last, so that link is replayed last.
+        self.emit_links(&mut emit, |folder, inode| inode.parent != folder);
+        self.emit_links(&mut emit, |folder, inode| inode.parent == folder);
+    }
+
+    fn emit_links(&self, emit: &mut impl FnMut(&Record), is_wanted: impl Fn(Ino, &Inode) -> bool) {
+        for (&folder, inode) in &self.inodes {
+            let Some(entries) = inode.folder() else { continue };
+            for (cookie, name, ino) in entries.after(0) {
+                if is_wanted(folder, &self.inodes[&ino]) {
+                    emit(&Record::Link { folder, name: name.clone(), ino, cookie });
+                }
+            }
         }
     }
 }

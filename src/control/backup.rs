@@ -1,6 +1,6 @@
 //! `reelfs backup`. The daemon's reply is followed by the backup's bytes, which the command writes to the file.
 
-use super::{Admin, LONGEST_REPLY, Reply, Request, address, mounts, peer_uid, receive, send};
+use super::{Admin, LONGEST_REPLY, Reply, Request, mounts, receive, send};
 use crate::report::BackedUp;
 use crate::units::show_path;
 use crate::volume::read_backup_header;
@@ -8,7 +8,6 @@ use anyhow::{Context, Result, ensure};
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 impl Admin {
@@ -32,11 +31,7 @@ impl Admin {
             );
         }
 
-        let stream = UnixStream::connect_addr(&address(&self.mount.word)?)?;
-        ensure!(
-            [self.mount.owner, 0].contains(&peer_uid(&stream)?),
-            "the admin socket is held by another user's process"
-        );
+        let stream = self.connect()?;
         send(&stream, &Request::Backup)?;
         let mut reader = BufReader::new(stream);
         let mut line = Vec::new();

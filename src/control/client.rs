@@ -31,23 +31,32 @@ impl Admin {
         })
     }
 
-    pub(super) fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        let point = show_path(&self.mount.point);
-        let gone = || {
-            format!(
-                "the daemon of {point} does not answer; if it has died, `reelfs mount` or `reelfs unmount` clears the mount"
-            )
-        };
-        let stream = UnixStream::connect_addr(&address(&self.mount.word)?).with_context(gone)?;
+    fn no_answer(&self) -> String {
+        format!(
+            "the daemon of {} does not answer; if it has died, `reelfs mount` or `reelfs unmount` clears the mount",
+            show_path(&self.mount.point)
+        )
+    }
+
+    /// Connects to the daemon, and makes sure that no other user's process stands in for it.
+    pub(super) fn connect(&self) -> Result<UnixStream> {
+        let stream =
+            UnixStream::connect_addr(&address(&self.mount.word)?).with_context(|| self.no_answer())?;
         ensure!(
             [self.mount.owner, 0].contains(&peer_uid(&stream)?),
-            "the admin socket of {point} is held by another user's process"
+            "the admin socket of {} is held by another user's process",
+            show_path(&self.mount.point)
         );
+        Ok(stream)
+    }
+
+    pub(super) fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let stream = self.connect()?;
         // A daemon that turns us away may close first, and its reason is then still there to be read.
         let sent = send(&stream, request);
         let reply: Reply<T> = receive(&stream, LONGEST_REPLY)
             .map_err(|error| sent.err().unwrap_or(error))
-            .with_context(gone)?;
+            .with_context(|| self.no_answer())?;
         reply.map_err(anyhow::Error::msg)
     }
 

@@ -89,6 +89,7 @@ pub fn check_disks(disks: Opened, repair: Repair, progress: &(dyn Fn(u64, u64) +
     options.read_only = !repair;
     let was_absent = assembly.absent.keys().copied().collect();
     let volume = Volume::start(Prepared { assembly, loaded, origin }, &options)?;
+    report.problems.extend(super::cold::file_problems(&volume.catalog.read()));
     let outcome = volume.check_rows(repair, &mut report, progress);
     for disk in volume.engine.health.failed().minus(was_absent).iter() {
         report.problems.push(format!("{disk} has failed during the check"));

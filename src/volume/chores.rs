@@ -141,7 +141,7 @@ impl Volume {
         start("relayout", |volume| volume.work_off(&volume.chores.tidying, |ino| volume.tidy(ino)));
         start("heal", Self::heal_suspects);
         start("sweep", Self::sweep_when_asked);
-        start("rejoin", Self::rejoin_remotes);
+        start("rejoin", Self::take_back_returned_disks);
         start("policy", Self::follow_policy);
     }
 

@@ -151,7 +151,7 @@ impl Volume {
         volume.find_lost_extents();
         volume.resume_reservations();
         if options.read_only {
-            volume.run("rejoin", Self::rejoin_remotes);
+            volume.run("rejoin", Self::take_back_returned_disks);
         } else {
             volume.start_chores();
         }

@@ -34,7 +34,7 @@ impl Returns {
 
 impl Volume {
     /// Runs until the volume closes.
-    pub(super) fn rejoin_remotes(self: &Arc<Self>) {
+    pub(super) fn take_back_returned_disks(self: &Arc<Self>) {
         let health = &self.engine.health;
         let mut returns = BTreeMap::<DiskId, Returns>::new();
         let mut was_waited_out = false;

@@ -23,6 +23,8 @@ const ROWS_AT_ONCE: usize = 3;
 const BATCH_ROWS: usize = 64;
 pub const SAVE_EVERY: Duration = Duration::from_secs(10);
 
+type ConfigChange<'a> = &'a dyn Fn(&mut Config);
+
 /// The most urgent task that the superblocks ask for and that is not in `stuck`.
 pub fn next_task(config: &Config, stuck: impl Fn(Task) -> bool) -> Option<Task> {
     wanted_tasks(config).find(|task| !stuck(*task))
@@ -121,7 +123,7 @@ impl Volume {
         &self,
         config: &Config,
         is_overtaken: &(dyn Fn() -> bool + Sync),
-        save: &dyn Fn(&dyn Fn(&mut Config)) -> Result<()>,
+        save: &dyn Fn(ConfigChange) -> Result<()>,
     ) -> Result<()> {
         let disks = rebuilding(config);
         let places = config.members().filter_map(|(_, member)| match member.state {

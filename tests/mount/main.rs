@@ -14,6 +14,7 @@ mod failures;
 mod formats;
 mod install;
 mod jukebox;
+mod mocks;
 mod moving;
 mod nodes;
 mod periodic;

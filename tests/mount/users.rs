@@ -94,6 +94,8 @@ fn no_attribute_or_link_of_one_user_keeps_another_from_playing() {
         assert!(status.disks.iter().all(|disk| disk.load / disk.slowdown <= 0.25), "{:?}", status.disks);
         assert_eq!(site.sh("getfattr --only-values -n user.reelfs.rate m/films/film"), "100M");
         site.sh(&format!("{other} cat m/films/film >/dev/null"));
+        // A scrub ends with a checkpoint, which must keep the link that the film inherits through.
+        site.sh("reelfs scrub m");
         site.remount("");
     }
 }

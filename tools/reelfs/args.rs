@@ -155,6 +155,7 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   idle=TIME        how long a handle that never streamed keeps its place [3s]
   linger=TIME      the longest that a place is kept between a close and the next open [3s]
   private_below=N% viewers of a periodic clip start at once while the volume is less full than this [50%]
+  book_per_user=N%, book_all_users=N%   what the periodic clips of one ordinary user, and of all, may hold [25%, 50%]
   startup=min_delay|balance|bounded[:ROUNDS]   which round a new stream starts in [min_delay]
   jukebox=aperiodic|jeqs|jeqs_eqt|fcfs   the scheduler of the libraries [aperiodic]
   head=TIME        the playing time that stays on disk of a cold clip [a change of medium]
@@ -162,6 +163,8 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   archive_after=TIME   archive files that have not changed for this long [never]
   copies=N         how many copies archiving makes [1]
   evict_above=N%, evict_to=N%   evict the least recently used between these fills [90%, 80%]
+  verify_every=TIME|never   how often every copy on a medium is read [90d]
+  verified_within=TIME      before an eviction, a changer's copy is read unless it was this lately [7d]
   publish=FOLDER   serve this folder of the volume over HTTP; needs token_file=FILE
   listen=[ADDRESS:]PORT, tls_cert=FILE, tls_key=FILE   where and how it is served [127.0.0.1:7870]
   metrics=[ADDRESS:]PORT   serve Prometheus metrics there, on loopback if only a port is given
@@ -175,6 +178,8 @@ const MOUNT_OPTIONS: &str = "Options for -o, separated by commas:
   log=FILE         log here, not to the system log
   log_level=error|warn|info|debug [info]
   allow_other, owner_only   whether other users may enter [allow_other for root]
+  sync, dirsync    every change, or every change to a folder, is durable when it returns
+  noblkdev         a plain FUSE mount even for root; sync(1) then does not reach it
   ro, dev, suid, noexec     as for mount(8)
 
 Example:

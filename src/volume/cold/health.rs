@@ -67,7 +67,8 @@ pub(super) fn files_with_flaws(catalog: &Catalog) -> Vec<Ino> {
     files.into_iter().filter(|ino| catalog.inode(*ino).is_some_and(|inode| inode.links > 0)).collect()
 }
 
-fn file_problems(catalog: &Catalog) -> Vec<String> {
+/// What the catalog knows to be wrong with files' copies. No medium is looked at.
+pub fn file_problems(catalog: &Catalog) -> Vec<String> {
     let mut unreadable = Vec::new();
     let mut lacking = Vec::new();
     for ino in files_with_flaws(catalog) {

@@ -28,6 +28,7 @@ mod upkeep;
 mod verify;
 
 pub use approach::Approach;
+pub use health::file_problems;
 pub use libraries::describe_copies;
 pub use orders::{Job, Standing};
 pub use settings::{MOST_COPIES, Settings};

@@ -54,7 +54,7 @@ pub fn rescue(
     };
     place_by_seals(&mut assembly, &loaded.catalog);
     ensure!(
-        !assembly.present.is_empty() || !assembly.stale.is_empty(),
+        !assembly.present.is_empty() || !assembly.stale.is_empty() || !loaded.losses.is_empty(),
         "none of these disks holds anything of volume {:?}; name its disks, or a backup of theirs",
         assembly.config.label
     );
