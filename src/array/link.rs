@@ -214,14 +214,16 @@ impl Link {
         }
     }
 
-    /// What an idle member needs now and then. It wakes no local disk.
-    pub fn check_idle(&mut self) {
+    /// What an idle member needs now and then. It wakes no local disk. Fails if the device has been removed.
+    pub fn check_idle(&mut self) -> Result<(), Trouble> {
         if self.claim.as_ref().is_some_and(|(own, _)| own.is_lease()) {
             self.check_claim(claim::RENEW_EVERY / 2);
         }
         if let Some(Err(error)) = self.proven().map(|device| device.check_presence()) {
             self.note_error(&error);
+            return Err(error.into());
         }
+        Ok(())
     }
 
     /// Gives up the claim, so that the next mount need not wonder whether this one has ended.

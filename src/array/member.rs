@@ -208,7 +208,10 @@ impl MemberDisk {
             drop(state);
             // A command that has the link does all this itself.
             let Some(mut link) = self.link.try_lock_for(RENEW_EVERY / 4) else { continue };
-            link.check_idle();
+            // The search below can hang in some other device, so the removal is made known first.
+            if let Err(trouble) = link.check_idle() {
+                self.note_away(trouble);
+            }
             if let Some(device) = link.proven().filter(|_| !is_away) {
                 let is_deleted = device.is_deleted();
                 self.state.lock().condition.is_deleted = is_deleted;

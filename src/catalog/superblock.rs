@@ -12,6 +12,7 @@ pub use history::{History, Kinship};
 
 use crate::disk::{
     BLOCK, Buffer, Disk, DiskId, DiskModel, DiskSet, MAGIC, MAX_DISKS, Nodes, Striping, foreign_signature,
+    is_zero,
 };
 use crate::layout::{Layout, Redundancy};
 use crate::units::{KIB, MIB, Rate};
@@ -190,7 +191,7 @@ impl Head {
         let first_copy = &bytes[..COPY_LEN as usize];
         match foreign_signature(bytes, ours) {
             Some(name) => Self::Foreign(name),
-            None if bytes.starts_with(MAGIC) || first_copy.iter().all(|byte| *byte == 0) => Self::Ours,
+            None if bytes.starts_with(MAGIC) || is_zero(first_copy) => Self::Ours,
             None => Self::Unknown,
         }
     }

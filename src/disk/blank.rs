@@ -55,6 +55,11 @@ pub fn contents(disk: &dyn Disk) -> io::Result<Option<&'static str>> {
     disk.read(0, &mut [&mut head])?;
     disk.read(disk.size() - len, &mut [&mut tail])?;
     let known = if head.starts_with(MAGIC) { Some("a reelfs volume") } else { foreign_signature(&head, 0) };
-    let written = head.iter().chain(tail.iter()).any(|byte| *byte != 0);
+    let written = !is_zero(&head) || !is_zero(&tail);
     Ok(known.or(written.then_some("data, perhaps a filesystem")))
+}
+
+pub fn is_zero(bytes: &[u8]) -> bool {
+    const ZEROS: [u8; 4096] = [0; 4096];
+    bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }

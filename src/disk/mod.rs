@@ -10,7 +10,7 @@ mod nbd;
 mod nodes;
 pub mod sysfs;
 
-pub use blank::{contents, foreign_signature};
+pub use blank::{contents, foreign_signature, is_zero};
 pub use buffer::{Buffer, Pool, SLAB, SharedSlice};
 pub use file::{Access, FileDisk, OpenError};
 pub use measure::{DiskModel, measure};

@@ -62,9 +62,9 @@ impl Code {
         if checks == 1 {
             // A single check is the XOR of the data, so any one element is the XOR of the others.
             let mut sum = known[0].1.to_vec();
-            known[1..]
-                .iter()
-                .for_each(|(_, shard)| sum.iter_mut().zip(*shard).for_each(|(sum, byte)| *sum ^= byte));
+            for (_, shard) in &known[1..] {
+                xor_into(&mut sum, shard);
+            }
             return wanted.iter().for_each(|role| deliver(*role, given(*role).unwrap_or(&sum)));
         }
         let mut decoder = None;
@@ -93,6 +93,20 @@ impl Code {
                 deliver(role, encoded.recovery(role - data).expect("the role is in the row"));
             }
         }
+    }
+}
+
+/// Goes by words, which keeps a build without optimisation usable.
+fn xor_into(sum: &mut [u8], shard: &[u8]) {
+    const WORD: usize = size_of::<u128>();
+    let (sum_words, sum_rest) = sum.as_chunks_mut::<WORD>();
+    let (words, rest) = shard.as_chunks::<WORD>();
+    for index in 0..words.len() {
+        let word = u128::from_ne_bytes(sum_words[index]) ^ u128::from_ne_bytes(words[index]);
+        sum_words[index] = word.to_ne_bytes();
+    }
+    for (sum, byte) in sum_rest.iter_mut().zip(rest) {
+        *sum ^= byte;
     }
 }
 

@@ -92,7 +92,7 @@ impl Volume {
         config.note_missed(disk, log.exposed.get(&disk).cloned().unwrap_or_default());
         config.take_back(disk);
         let is_whole = !config.absences.contains_key(&disk);
-        self.engine.attach(disk, device.clone(), member.model, is_whole);
+        self.engine.attach(disk, device.clone(), member.model, false);
         self.writeback.disk_swaps.fetch_add(1, SeqCst);
         drop(catalog);
 
@@ -100,6 +100,10 @@ impl Volume {
         self.chores.note_order();
         self.publish(log, |current| *current = config)?;
         self.commit_with(log)?;
+        // Only now does it hold a copy of the log again, so that the volume could spare another disk.
+        if is_whole {
+            self.engine.trust(disk);
+        }
         self.chores.rouse();
         let outlook = if is_whole { "has missed nothing" } else { "is catching up" };
         log::warn!("{disk} is back, as {}, and {outlook}", device.condition().name);

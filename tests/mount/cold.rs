@@ -34,7 +34,7 @@ fn a_file_goes_cold_and_comes_back_with_its_inode_and_times() {
     site.fails("reelfs extract d?.img out", 1, "/films/one is cold; the rest of it is in");
     site.mount("");
     site.assert_holds("m/films/one", &noise(1, LEN));
-    site.sh("reelfs evict m/films; reelfs recall m; mv a gone");
+    site.sh("reelfs evict m/films; reelfs settle m; reelfs recall m; mv a gone");
     site.remount("");
     site.assert_holds("m/films/one", &noise(1, LEN));
     assert_eq!((tier(&site, "m/films/one"), identity()), ("both".into(), before));

@@ -34,3 +34,24 @@ fn version_1_opens_whole_also_from_its_parity_and_takes_changes() {
     site.sh(&format!("unshare --mount bash -ec '{recall}; reelfs library verify m'"));
     site.sh("reelfs mount d?.img m; echo more >>m/matrix; rm m/folder/rows; reelfs unmount m; reelfs check d?.img");
 }
+
+#[test]
+fn version_2_opens_whole_and_its_absent_disk_catches_up() {
+    let site = Site::empty();
+    site.put("volume.tar.xz", include_bytes!("formats/2.tar.xz"));
+    // d1.img was away while `late` was written.
+    site.sh("tar xf volume.tar.xz; reelfs mount -o log=log d?.img m; reelfs settle m");
+    site.sh("grep -q 'disk 1 is back' log");
+    assert_eq!(crate::cold::tier(&site, "m/cold"), "cold");
+    assert_eq!(site.json("reelfs library list --json m")[0]["media"].as_array().unwrap().len(), 1);
+    site.sh("reelfs unmount m; reelfs mount -o ro,degraded d1.img d2.img m");
+    site.sh(&format!(
+        "{PATTERN} | head -c 3500000 | cmp - m/early; {PATTERN} | head -c 2500000 | cmp - m/late"
+    ));
+    site.sh("reelfs unmount m");
+    // Its shelf was at /srv/shelf.
+    let recall = format!(
+        "mount --bind srv /srv; trap \"reelfs unmount m\" EXIT; reelfs mount d?.img m; {PATTERN} | head -c 900000 | cmp - m/cold"
+    );
+    site.sh(&format!("unshare --mount bash -ec '{recall}; reelfs library verify m'; reelfs check d?.img"));
+}

@@ -51,6 +51,7 @@ impl Volume {
     ) -> Result<(MutexGuard<'a, FileState>, Option<Lease>)> {
         let needed = self.worst_space(span(range), 1);
         let mut attempts = 0;
+        let mut has_spare = false;
         loop {
             self.require_writable()?;
             self.require_host_room(caller)?;
@@ -67,10 +68,18 @@ impl Volume {
             if let Some(space) = self.try_promise(needed).filter(|_| self.log_takes_writes()) {
                 return Ok((state, Some(space)));
             }
-            if is_overwrite() && self.begin_merging(file, &mut state) {
+            // A recall adds dirty bytes of its own, which no row would take.
+            let can_merge = is_overwrite() && file.source.map.read().absent() == 0;
+            let row = state.grid.min(file.source.len());
+            if can_merge && (has_spare || self.space.lock().to_the_brim() >= row) {
+                self.begin_merging(file, &mut state);
                 return Ok((state, None));
             }
             drop(state);
+            if can_merge && self.spare_holds(row, caller)? {
+                has_spare = true;
+                continue;
+            }
             if attempts == ATTEMPTS {
                 return Err(Error::NoSpace);
             }
@@ -82,20 +91,15 @@ impl Volume {
         }
     }
 
-    /// Lets the file gather overwrites that have no promise. Returns false if they could not be merged.
-    fn begin_merging(&self, file: &Arc<OpenFile>, state: &mut FileState) -> bool {
+    /// Lets the file gather overwrites that have no promise.
+    fn begin_merging(&self, file: &Arc<OpenFile>, state: &mut FileState) {
         let map = file.source.map.read();
-        // A recall adds dirty bytes of its own, which no row would take.
-        if map.absent() > 0 || self.space.lock().to_the_brim() < state.grid.min(file.source.len()) {
-            return false;
-        }
         let holds_only_overwrites = state.dirty.stretches().iter().all(|stretch| is_backed(&map, stretch));
         drop(map);
         if !holds_only_overwrites {
             self.launch_all(file, state);
         }
         state.merging = Merging::Gathering;
-        true
     }
 
     /// Space that neither `fallocate` nor the disks' spare has a claim on.

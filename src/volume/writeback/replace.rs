@@ -76,6 +76,15 @@ impl Volume {
         if state.dropped_copies == dropped { Ok(()) } else { Err(Error::NoSpace) }
     }
 
+    /// Whether a row of `len` bytes fits in the disks' spare, once other replacements have given that back.
+    pub(in crate::volume) fn spare_holds(&self, len: u64, caller: &Caller) -> Result<bool> {
+        caller.require_patience()?;
+        let _turn = self.writeback.compaction.turn.lock();
+        self.commit(caller)?;
+        self.release_plots();
+        Ok(self.space.lock().to_the_brim() >= len)
+    }
+
     /// Makes sure that `pieces` can be placed now, at a cost that suits the purpose.
     fn require_working_room(
         &self,

@@ -17,7 +17,10 @@ impl World {
             status.health != Health::Healthy || status.disks.iter().all(|disk| !gone.contains(&disk.path))
         });
 
-        let view = || (volume.config.read().clone(), volume.engine.health.failed(), volume.status().health);
+        let view = || {
+            let config = volume.config.read().clone();
+            (config, volume.engine.health.failed(), volume.status().health)
+        };
         let before = view();
         let mut snapshot = self.drives.snapshot();
         let is_steady = view() == before;

@@ -61,6 +61,15 @@ impl Drives {
         bay.shelf.blank(DISK_MEBIBYTES)
     }
 
+    /// The volume looks for a member only in the drives that it was given, so no medium may move to another.
+    pub fn take_away_unused(&self, volume: &Mounted) {
+        let in_use = volume.status().disks;
+        let mut bay = self.0.lock();
+        if bay.shelf.disks.pop_if(|last| in_use.iter().all(|disk| disk.path != last.name())).is_some() {
+            bay.faults.pop();
+        }
+    }
+
     pub fn foreign_disk(&self, random: &mut fastrand::Rng) -> NewDisk {
         let mut bay = self.0.lock();
         let [disk, pristine] = bay.make_foreign(0, random);

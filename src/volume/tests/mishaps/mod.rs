@@ -67,6 +67,9 @@ impl World {
             (4, _) => volume.remove_disk(old, true),
             _ => Ok(volume.scrub(true)?),
         });
+        if order < 3 && outcome.is_err() {
+            self.drives.take_away_unused(volume);
+        }
         println!("  order {order} on {old}: {:?}", outcome.map_err(|error| error.to_string()));
     }
 
