@@ -64,6 +64,9 @@ pub struct Link {
     /// Why the device was let go.
     trouble: Trouble,
     time_limit: Duration,
+    last_command: Instant,
+    /// It has had no command for a while, at some time since it was last written.
+    pub has_been_idle: bool,
     pub unflushed: Unflushed,
 }
 
@@ -85,6 +88,8 @@ impl Link {
             search: None,
             trouble: Trouble::Unreachable("it was not there at mounting".into()),
             time_limit,
+            last_command: Instant::now(),
+            has_been_idle: false,
             unflushed: Unflushed::default(),
         }
     }
@@ -100,6 +105,11 @@ impl Link {
             // Otherwise a command that always takes longer would be sent again for ever.
             self.time_limit = self.time_limit.saturating_mul(2).min(Duration::from_secs(24 * 3600));
         }
+    }
+
+    pub fn note_command(&mut self) {
+        self.has_been_idle |= self.last_command.elapsed() >= claim::TRUSTED;
+        self.last_command = Instant::now();
     }
 
     /// The next search looks everywhere again.

@@ -118,6 +118,12 @@ impl MemberDisk {
         self.state.lock().condition.clone()
     }
 
+    /// Whether its image has no name any more, and so goes when it is closed.
+    pub fn is_deleted(&self) -> bool {
+        let device = self.link.try_lock_for(LONGEST_PAUSE).and_then(|link| link.proven());
+        device.map_or(self.condition().is_deleted, |device| device.is_deleted())
+    }
+
     /// What a device must hold to count as this member, with nothing missed yet.
     pub fn absence(&self) -> Absence {
         let state = self.state.lock();
@@ -275,6 +281,12 @@ impl MemberDisk {
     /// Waits for a device that may be given this command.
     fn await_device(&self, link: &mut Link, command: Command) -> io::Result<Arc<dyn Disk>> {
         self.state.lock().require_in_use()?;
+        link.note_command();
+        // An older copy may have been put over an idle disk. That bears our claim too, so it takes a proof.
+        if command != Command::Read && std::mem::take(&mut link.has_been_idle) && link.unflushed.memory() == 0
+        {
+            link.is_still_there(&self.absence());
+        }
         loop {
             if command != Command::Read {
                 link.check_claim(TRUSTED);

@@ -9,7 +9,7 @@ use crate::disk::Access;
 use crate::report::Status;
 use crate::stream::{Caller, spawn};
 use crate::units::show_path;
-use crate::volume::{MountOptions, Opened, Volume, find_disks, panic_is_contained};
+use crate::volume::{MountOptions, Opened, Volume, find_disks, identify, panic_is_contained};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -59,6 +59,9 @@ pub fn serve(
     options: &MountOptions,
     ready: impl FnOnce() -> bool,
 ) -> Result<()> {
+    if let Some(log) = &options.log {
+        ensure!(identify(log).is_err(), "{} is a reelfs disk; name another file for the log", show_path(log));
+    }
     logging::start(options.log.as_deref(), options.log_level).context("cannot open the log")?;
     // A thread that died alone would leave a mount that hangs. The log on disk is always consistent.
     std::panic::set_hook(Box::new(|panic| {
@@ -195,6 +198,7 @@ fn store_and_unmount(volume: &Volume, mount: &OwnMount) -> Result<()> {
             std::process::id()
         );
     }
+    volume.require_lasting_disks()?;
     mounts::unmount(&mount.point()?, false)
 }
 

@@ -41,6 +41,11 @@ pub fn extract_with_catalog(
         "{} is not empty; name a new folder, so that nothing is overwritten",
         show_path(to)
     );
+    ensure!(
+        !to.metadata().is_ok_and(|found| !found.is_dir()),
+        "{} is not a folder; name the disks first, and a new folder for the files last",
+        show_path(to)
+    );
     let options = MountOptions { read_only: true, disks: DiskOptions::offline(), ..MountOptions::default() };
     let disks = Opened::from_paths(&super::find_disks(paths)?, Access::Read)?;
     let Rescued { mut prepared, mut warnings } = rescue(disks, catalog, &options, progress)?;

@@ -153,6 +153,7 @@ impl Volume {
         if options.read_only {
             volume.run("rejoin", Self::take_back_returned_disks);
         } else {
+            volume.look_for_needed_media();
             volume.start_chores();
         }
         Ok(volume)

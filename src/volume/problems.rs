@@ -1,7 +1,7 @@
 //! All that is known to be wrong with a volume. It is healthy only when this is nothing.
 
 use super::Volume;
-use crate::disk::DiskId;
+use crate::disk::{DiskId, DiskSet};
 use crate::report::{DiskCondition, DiskStatus, Progress};
 
 impl Volume {
@@ -10,6 +10,22 @@ impl Volume {
         let health = &self.engine.health;
         let outage = || Some(format!("it waits for {}, and goes on when enough are back", health.outage()?));
         health.broken().map(str::to_owned).or_else(outage)
+    }
+
+    /// Fails if closing the disks would lose files, because too many of their images have been deleted.
+    pub fn require_lasting_disks(&self) -> anyhow::Result<()> {
+        let members = self.config.read().disks(|_| true);
+        let is_deleted = |disk: &DiskId| self.array.member(*disk).is_some_and(|member| member.is_deleted());
+        let deleted: DiskSet = members.iter().filter(is_deleted).collect();
+        let health = &self.engine.health;
+        anyhow::ensure!(
+            deleted.is_empty() || health.covers(deleted.union(health.outlook().untrusted)),
+            "the images of {} have been deleted or replaced, and would go for good. The volume stays mounted; \
+             run `reelfs disk replace` on each, or give the volume up with `kill {}`",
+            Vec::from_iter(deleted.iter().map(|disk| disk.to_string())).join(", "),
+            std::process::id()
+        );
+        Ok(())
     }
 
     pub(super) fn problems(

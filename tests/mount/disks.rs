@@ -148,3 +148,24 @@ fn a_leftover_superblock_is_not_found_in_a_scan_and_is_not_blank() {
     site.fails("reelfs identify copy.img", 1, "only left over");
     site.fails(&format!("reelfs disk add m copy.img {FAST}"), 1, "pass --force");
 }
+
+#[test]
+fn a_volume_whose_images_are_deleted_stays_mounted_until_they_are_replaced() {
+    let site = Site::with(&format!("--size 64M {FAST} d0.img d1.img"), "");
+    site.put("m/film", &noise(1, 3 * MIB));
+    site.sh("sync m/film; rm d?.img");
+    site.fails("reelfs unmount m", 1, "would go for good");
+    site.sh("reelfs disk replace --size 64M m 0 d2.img; reelfs disk replace --size 64M m 1 d3.img");
+    site.remount("");
+    site.assert_holds("m/film", &noise(1, 3 * MIB));
+}
+
+#[test]
+fn an_older_copy_that_is_put_over_an_idle_image_is_not_taken_for_it() {
+    let site = Site::with(&format!("--size 64M {FAST} d{{0..2}}.img"), "");
+    site.sh("cp d1.img old");
+    site.put("m/film", &noise(1, 9 * MIB));
+    site.sh("reelfs settle m; dd if=old of=d1.img bs=1M conv=notrunc status=none; sleep 4.5");
+    site.sh("head -c 9M /dev/zero >m/next; sync m/next; cmp old d1.img");
+    assert!(site.status().problems[0].contains("older copy"), "{:?}", site.status().problems);
+}

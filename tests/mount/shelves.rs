@@ -233,3 +233,21 @@ fn an_unmount_during_an_archive_is_called_so() {
     let said = site.sh("cat said");
     assert!(said.contains("unmounted") && !said.contains("read-only"), "{said}");
 }
+
+#[test]
+fn the_disks_of_the_volume_cannot_be_a_shelf_or_a_log() {
+    let site = Site::empty();
+    site.sh(&format!("mkdir disks; mkfs-reelfs --size 64M {} disks/d0.img", crate::site::FAST));
+    site.fails("reelfs mount -o log=disks/d0.img disks/d0.img m", 1, "is a reelfs disk");
+    site.sh("reelfs mount disks/d0.img m");
+    site.fails("reelfs library add m --shelf disks", 1, "is a disk of this volume");
+}
+
+#[test]
+fn a_shelf_that_has_gone_between_two_mounts_is_missed_at_once() {
+    let site = Site::new();
+    site.sh("head -c 5M /dev/urandom >m/film; mkdir a; reelfs library add m --shelf a");
+    site.sh("reelfs archive m; reelfs evict m; reelfs unmount m; rm -r a");
+    site.mount("");
+    assert!(site.status().problems.iter().any(|problem| problem.contains("no good copy: /film")));
+}

@@ -262,6 +262,9 @@ pub fn checked(checked: &Checked) -> String {
             counted(checked.cold_files, "cold file")
         ),
         (0, 0) => "all is whole".into(),
+        (0, _) if checked.cold_files > 0 => {
+            "what is on the disks can be read, but see the faults above".into()
+        }
         (0, _) => {
             "every file can be read, but there are faults; see --repair and `reelfs disk replace`".into()
         }

@@ -134,6 +134,14 @@ impl Volume {
     pub(super) fn require_places_apart(&self, id: LibraryId, library: &dyn Library) -> Result<()> {
         let mut places = Vec::from_iter(real_places(library).into_iter().map(|place| (place, id)));
         ensure!(!places.is_empty(), "the library has no folder; name at least one");
+        let members = self.config.read().disks(|_| true);
+        for disk in members.iter().filter_map(|disk| self.array.condition(disk).path?.canonicalize().ok()) {
+            ensure!(
+                !places.iter().any(|(place, _)| disk.starts_with(place)),
+                "{} is a disk of this volume, and cannot be in a library; name a folder without it",
+                show_path(&disk)
+            );
+        }
         for other in self.libraries_besides(id) {
             if let Ok(station) = self.station(other) {
                 places.extend(real_places(&*station.library).into_iter().map(|place| (place, other)));

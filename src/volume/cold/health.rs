@@ -191,6 +191,15 @@ impl Volume {
         self.look_at(&media, false, STATUS_WAIT);
     }
 
+    /// Notes the shelves that cold files depend on, and that have gone while the volume was not mounted.
+    pub(in crate::volume) fn look_for_needed_media(&self) {
+        let catalog = self.catalog.read();
+        let cold = catalog.archives().filter(|(ino, _)| depends_on_archive(&catalog, *ino));
+        let media = cold.flat_map(|(_, archived)| archived.archive.parts()).map(|part| part.medium).collect();
+        drop(catalog);
+        self.look_at(&media, false, STATUS_WAIT);
+    }
+
     /// Finds out which media are there, as far as that takes no load.
     pub(super) fn look_at_all_media(&self) {
         let media = BTreeSet::from_iter(self.catalog.read().holdings().media.keys().copied());

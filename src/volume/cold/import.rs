@@ -123,7 +123,7 @@ impl Volume {
         for place in places {
             self.require_writable()?;
             if let Err(error) = desk.identify(place).and_then(|id| self.scan_into(order, desk, id, found)) {
-                order.fail("import", &error);
+                order.fail("a medium is passed over", &error);
             }
         }
         let media = self.catalog.read().holdings().media.clone();
@@ -154,7 +154,7 @@ impl Volume {
         let catalog = self.catalog.read();
         for (id, outage) in catalog.outages() {
             if catalog.holdings().media.get(id).is_some_and(|medium| !medium.is_site) {
-                order.fail("import", &anyhow!(outage.why.clone()));
+                order.fail("a medium is passed over", &anyhow!(outage.why.clone()));
             }
         }
         for (id, entry) in &found.missing {

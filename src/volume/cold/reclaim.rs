@@ -102,7 +102,7 @@ impl Volume {
                 .require_sole_use(&mut desk, id, takes_over)
                 .and_then(|()| self.reclaim_medium(order, &mut desk, id, &files, &live));
             if let Err(error) = outcome {
-                order.fail("reclaim", &error);
+                order.fail("a medium is passed over", &error);
             }
         }
         Ok(self.commit(&Caller::internal())?)

@@ -237,7 +237,7 @@ impl Volume {
                 continue;
             }
             if let Err(fault) = verifier.desk.access(id, 0, |_| Ok(())) {
-                order.fail("verify", &fault.into());
+                order.fail("a medium is passed over", &fault.into());
                 continue;
             }
             for Subject { ino, archive, part } in &subjects[first..end] {
@@ -245,7 +245,7 @@ impl Volume {
                     Ok(()) => order.count(span(&part.range)),
                     Err(fault @ Fault::File(_)) => bad.push((*ino, fault)),
                     Err(fault) => {
-                        order.fail("verify", &fault.into());
+                        order.fail("a medium is passed over", &fault.into());
                         break;
                     }
                 }
