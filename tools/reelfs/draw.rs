@@ -1,5 +1,6 @@
 //! Plans and experiments as SVG.
 
+use crate::text::moment;
 use anyhow::{Context, Result};
 use plotters::prelude::*;
 use reelfs::report::{Activity, Deliveries, Experiment, Plan};
@@ -218,7 +219,7 @@ pub fn deliveries(plan: &Deliveries, path: &Path) -> Result<()> {
             .build_cartesian_2d(left..end, rows.len() as f64..0.0)?;
         let label = format!(
             "hours from {}; bars are residencies, lines streams from a ring, and dots viewers",
-            crate::sites::moment(start)
+            moment(start)
         );
         chart.configure_mesh().disable_mesh().label_style((FONT, 14)).x_desc(label).draw()?;
         for (site, row) in &rows {

@@ -1,24 +1,13 @@
 //! The reports, as text for people.
 
 use crate::output::{disk_rate, table};
+use crate::text::{counted, moment, word};
 use reelfs::report::{
     BackedUp, Checked, DamagedFile, DriveStatus, Experiment, Extracted, Info, Panel, PeriodicClip, Plan,
-    Progress, RateSource, RecallStatus, Refused, Simulated, Status,
+    Progress, RateSource, RecallStatus, Refused, Reservation, Simulated, Status,
 };
 use reelfs::units::show_size;
 use std::time::{Duration, UNIX_EPOCH};
-
-pub fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// A state as JSON spells it, with spaces.
-pub fn word(state: &impl serde::Serialize) -> String {
-    serde_json::to_value(state)
-        .ok()
-        .and_then(|value| Some(value.as_str()?.replace('_', " ")))
-        .unwrap_or_default()
-}
 
 fn percent(part: f64) -> String {
     format!("{:.0}%", part * 100.0)
@@ -123,6 +112,21 @@ fn health(status: &Status) -> String {
     }
 }
 
+pub fn reservations(bookings: &[Reservation]) -> String {
+    let rows = bookings.iter().map(|booking| {
+        let [from, until] = [booking.from_unix_time, booking.until_unix_time].map(moment);
+        vec![
+            booking.id.to_string(),
+            booking.state.clone(),
+            from,
+            until,
+            booking.rate.to_string(),
+            booking.path.clone(),
+        ]
+    });
+    table(&[">BOOKING", "STATE", "FROM", "UNTIL", ">RATE", "PATH"], rows)
+}
+
 pub fn status(status: &Status) -> String {
     /// The JSON has more.
     const LATEST: usize = 5;
@@ -180,7 +184,7 @@ pub fn status(status: &Status) -> String {
             "Periodic clips",
             status.periodic.iter().map(|clip| format!("{}: {}", clip.path, periodic(clip))).collect(),
         ),
-        (!status.reservations.is_empty()).then(|| crate::reserve::show(&status.reservations)),
+        (!status.reservations.is_empty()).then(|| reservations(&status.reservations)),
         list("Served at", status.published.iter().chain(&status.metrics).cloned().collect()),
         list("Recalls", status.recalls.iter().map(recall).collect()),
         list("Drives", status.drives.iter().map(drive).collect()),

@@ -1,15 +1,13 @@
 //! `reelfs reserve`: places that are booked in advance.
 
-use crate::args::Format;
-use crate::output::table;
-use crate::report;
+use crate::format::{Format, report};
+use crate::show;
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
 use reelfs::Admin;
-use reelfs::report::Reservation;
-use reelfs::units::{parse_duration, parse_moment, show_moment};
+use reelfs::units::{parse_duration, parse_moment};
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("action").required(true), after_help = "Examples:
@@ -35,38 +33,15 @@ pub struct Reserve {
     format: Format,
 }
 
-pub fn moment(unix_time: f64) -> SystemTime {
-    Duration::try_from_secs_f64(unix_time)
-        .ok()
-        .and_then(|since| UNIX_EPOCH.checked_add(since))
-        .unwrap_or(UNIX_EPOCH)
-}
-
-pub fn show(bookings: &[Reservation]) -> String {
-    let rows = bookings.iter().map(|booking| {
-        let [from, until] =
-            [booking.from_unix_time, booking.until_unix_time].map(|time| show_moment(moment(time)));
-        vec![
-            booking.id.to_string(),
-            booking.state.clone(),
-            from,
-            until,
-            booking.rate.to_string(),
-            booking.path.clone(),
-        ]
-    });
-    table(&[">BOOKING", "STATE", "FROM", "UNTIL", ">RATE", "PATH"], rows)
-}
-
 pub fn run(Reserve { path, at, length, cancel, format, .. }: Reserve) -> Result<()> {
     let admin = Admin::find(&path)?;
     match (at, cancel) {
         (Some(at), _) => {
             let booking =
                 admin.reserve(&path, parse_moment(&at, SystemTime::now()).context("--at")?, length)?;
-            Ok(report(&format, &booking, |booking| show(std::slice::from_ref(booking)))?)
+            Ok(report(&format, &booking, |booking| show::reservations(std::slice::from_ref(booking)))?)
         }
         (_, Some(id)) => admin.cancel_reservation(id),
-        _ => Ok(report(&format, &admin.status()?.reservations, |bookings| show(bookings))?),
+        _ => Ok(report(&format, &admin.status()?.reservations, |bookings| show::reservations(bookings))?),
     }
 }

@@ -1,12 +1,12 @@
 //! The commands of the cold tier.
 
-use crate::args::{Format, Wait};
-use crate::output::{print, table, warn};
+use crate::format::{Format, Wait, conclude, report};
+use crate::output::{print, print_json, table};
 use crate::progress::{Bar, confirm};
-use crate::{PROGRAM, report};
+use crate::text::counted;
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use reelfs::report::{self, Outcome};
+use reelfs::report;
 use reelfs::units::{show_path, show_size};
 use reelfs::{Admin, Order};
 use std::path::{Path, PathBuf};
@@ -189,17 +189,6 @@ fn follow(order: Order, verb: &str, Wait { no_wait, format }: &Wait) -> Result<E
     conclude(&outcome, verb, format)
 }
 
-pub fn conclude(outcome: &Outcome, verb: &str, format: &Format) -> Result<ExitCode> {
-    let Outcome { files, bytes, notes, failures, .. } = outcome;
-    if format.json {
-        crate::output::print_json(outcome)?;
-    } else {
-        notes.iter().chain(failures).for_each(|line| warn(PROGRAM, line));
-        print(format!("{verb} {}, {}.", crate::show::counted(*files, "file"), show_size(*bytes)))?;
-    }
-    Ok(u8::from(!failures.is_empty()).into())
-}
-
 pub fn run(command: Command) -> Result<ExitCode> {
     let admin = |files: &Files| Admin::find(&files.paths[0]);
     match command {
@@ -243,7 +232,7 @@ fn library(command: Library) -> Result<ExitCode> {
                 if media == 1 { "medium" } else { "media" }
             );
             if following.format.json {
-                crate::output::print_json(&serde_json::json!({ "number": number, "media": media }))
+                print_json(&serde_json::json!({ "number": number, "media": media }))
             } else {
                 print(text)
             }?;
@@ -308,7 +297,7 @@ fn show(libraries: &[report::Library]) -> String {
         for medium in &library.media {
             lines.extend(medium.failure.clone());
             if medium.bad_files > 0 {
-                let files = crate::show::counted(medium.bad_files, "bad file");
+                let files = counted(medium.bad_files, "bad file");
                 lines.push(format!("medium {} has {files}; `reelfs status` says what to do", medium.name));
             }
         }

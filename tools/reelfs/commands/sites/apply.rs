@@ -1,9 +1,8 @@
 //! `reelfs sites apply`: carries out a plan of deliveries, for the sites that are mounted on this machine.
 
-use crate::args::Format;
+use crate::format::{Format, report};
 use crate::output::{table, warn};
-use crate::reserve::moment;
-use crate::{PROGRAM, report};
+use crate::text::{PROGRAM, system_time};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use reelfs::report::Deliveries;
@@ -128,7 +127,7 @@ pub fn run(Apply { plan, sites, lead, format }: Apply) -> Result<ExitCode> {
             "site {site:?} has no clip {}; give the folder in which its clips appear. Nothing was done",
             show_path(&folder.join(clip))
         );
-        own.push((moment(time), admin, folder.join(clip), step));
+        own.push((system_time(time), admin, folder.join(clip), step));
     }
     ensure!(
         own.last().is_none_or(|(last, ..)| *last > SystemTime::now()),
@@ -153,7 +152,7 @@ pub fn run(Apply { plan, sites, lead, format }: Apply) -> Result<ExitCode> {
             let order: Result<Option<Order>> = match *step {
                 Step::Fetch { from } => admin.fetch(path, from).map(Some),
                 Step::Reserve { at, seconds } => admin
-                    .reserve(path, moment(at), Duration::try_from_secs_f64(seconds).ok())
+                    .reserve(path, system_time(at), Duration::try_from_secs_f64(seconds).ok())
                     .map(|booking| bookings.push((path, booking.id)))
                     .map(|()| None),
                 Step::Evict => {

@@ -1,13 +1,75 @@
 //! The commands that look after the disks of a mounted volume.
 
-use crate::args::{Disk, NewDisk, Wait};
+use crate::format::Wait;
 use crate::output::{print, print_json};
 use crate::progress::{confirm, follow};
 use crate::show;
 use anyhow::Result;
+use clap::{Args, Subcommand};
+use reelfs::DiskModel;
 use reelfs::report::{DiskCondition, Health, Status, Task};
+use reelfs::units::{Rate, parse_size};
 use reelfs::{Admin, DiskSpec};
+use std::path::PathBuf;
 use std::process::ExitCode;
+
+#[derive(Subcommand)]
+pub enum Disk {
+    /// Add a disk, and spread the files over it
+    #[command(after_help = "Example:\n  reelfs disk add /srv/films /dev/sdf")]
+    Add {
+        mount: PathBuf,
+        #[command(flatten)]
+        new: NewDisk,
+    },
+    /// Rebuild a failed disk on a new one, or move a working disk's data off it
+    #[command(after_help = "Example:\n  reelfs disk replace /srv/films 2 /dev/sdf")]
+    Replace {
+        mount: PathBuf,
+        /// Its number in `reelfs status`, or its path
+        old: PathBuf,
+        #[command(flatten)]
+        new: NewDisk,
+        /// Give up on a working disk at once and rebuild it: faster, but with less redundancy meanwhile
+        #[arg(long)]
+        rebuild: bool,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Move a disk's data to the others, and take it out of the volume
+    #[command(after_help = "Example:\n  reelfs disk remove /srv/films /dev/sdc")]
+    Remove {
+        mount: PathBuf,
+        /// Its number in `reelfs status`, or its path
+        old: PathBuf,
+        /// Let a disk that is being emptied stay after all
+        #[arg(long, conflicts_with = "no_wait")]
+        cancel: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
+}
+
+#[derive(Args)]
+pub struct NewDisk {
+    /// A block device, an image file, or nbd://HOST/EXPORT
+    pub new: PathBuf,
+    /// What the link to its node carries [default: as for the node's other disks]
+    #[arg(long, value_name = "RATE")]
+    pub link: Option<Rate>,
+    /// Make a missing image file this large
+    #[arg(long, value_parser = parse_size)]
+    pub size: Option<u64>,
+    /// Skip measuring, and take rate=100MB/s,seek=16ms,latency=9ms or the like
+    #[arg(long, value_name = "MODEL")]
+    pub disk_model: Option<DiskModel>,
+    /// Destroy whatever the new disk holds
+    #[arg(long, short)]
+    pub force: bool,
+    #[command(flatten)]
+    pub wait: Wait,
+}
 
 pub fn scrub(admin: &Admin, cancel: bool, wait: &Wait) -> Result<ExitCode> {
     let repaired = |status: &Status| status.disks.iter().map(|disk| disk.repaired_cells).sum::<u64>();

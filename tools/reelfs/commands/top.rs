@@ -1,6 +1,7 @@
 //! `reelfs top`: the status, live.
 
-use crate::show::{drive, recall, refusal, task, word};
+use crate::show::{drive, recall, refusal, task};
+use crate::text::word;
 use anyhow::{Result, ensure};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::prelude::*;

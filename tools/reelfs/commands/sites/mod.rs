@@ -1,13 +1,16 @@
 //! The commands for a network of sites.
 
-use crate::args::Figure;
+mod apply;
+
+use crate::draw;
+use crate::format::{Figure, report};
 use crate::output::table;
-use crate::{draw, report};
+use crate::text::moment;
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use reelfs::plan::{Heat, Topology};
 use reelfs::report::Deliveries;
-use reelfs::units::{parse_moment, show_moment, show_name, show_size};
+use reelfs::units::{parse_moment, show_name, show_size};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, UNIX_EPOCH};
@@ -31,7 +34,7 @@ pub enum Sites {
         figure: Figure,
     },
     /// Carry a plan out, and return when it is over; exits with 1 if a step failed
-    Apply(crate::apply::Apply),
+    Apply(apply::Apply),
 }
 
 const EXAMPLE: &str = r#"Example:
@@ -48,7 +51,7 @@ requests.csv:
 
 pub fn run(command: Sites) -> Result<ExitCode> {
     match command {
-        Sites::Apply(args) => crate::apply::run(args),
+        Sites::Apply(args) => apply::run(args),
         Sites::Plan { topology, requests, heat, now, figure } => {
             // Whole seconds, so that times such as +2h are whole too.
             let present = UNIX_EPOCH + Duration::from_secs(UNIX_EPOCH.elapsed()?.as_secs());
@@ -59,10 +62,6 @@ pub fn run(command: Sites) -> Result<ExitCode> {
             Ok(u8::from(!plan.unserved.is_empty()).into())
         }
     }
-}
-
-pub fn moment(unix_time: f64) -> String {
-    show_moment(crate::reserve::moment(unix_time))
 }
 
 fn name(name: &str) -> String {
