@@ -225,7 +225,8 @@ report! {
         pub error: Option<String>,
     }
 
-    #[derive(Copy, Eq, PartialOrd, Ord)]
+    #[derive(Copy, Eq, PartialOrd, Ord, strum::Display)]
+    #[strum(serialize_all = "lowercase")]
     pub enum Task {
         Probe,
         Relayout,
@@ -464,12 +465,6 @@ impl Extracted {
     /// Whether all that the volume held was copied.
     pub fn is_complete(&self) -> bool {
         !self.lost_metadata && self.skipped.is_empty() && self.damaged_files.is_empty()
-    }
-}
-
-impl std::fmt::Display for Task {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
     }
 }
 

@@ -4,6 +4,7 @@ mod moment;
 
 pub use moment::{parse_moment, show_moment};
 
+use serde::de::{DeserializeOwned, value};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
@@ -25,6 +26,14 @@ impl UnitError {
     pub(crate) fn new(text: &str, expected: &'static str) -> Self {
         Self { text: text.chars().take(40).collect(), expected }
     }
+}
+
+/// The variant of an enum that has this name in JSON. Case and surrounding spaces do not matter.
+// strum's `EnumString` cannot trim, and would add `TryFrom<&str>` to the public types.
+pub(crate) fn parse_variant<T: DeserializeOwned>(text: &str, expected: &'static str) -> Result<T, UnitError> {
+    let name = text.trim().to_ascii_lowercase();
+    let deserializer = value::StrDeserializer::<value::Error>::new(&name);
+    T::deserialize(deserializer).map_err(|_| UnitError::new(text, expected))
 }
 
 /// A data rate. It is held in bits per second; sizes are always bytes.

@@ -1,7 +1,7 @@
 //! Which disks share a machine, and what follows from that for rows and for failures.
 
 use super::{DiskId, DiskSet};
-use crate::units::UnitError;
+use crate::units::{UnitError, parse_variant};
 use serde::{Deserialize, Serialize};
 
 /// The order in which a stripe visits the disks of several nodes.
@@ -20,11 +20,7 @@ impl std::str::FromStr for Striping {
     type Err = UnitError;
 
     fn from_str(text: &str) -> Result<Self, UnitError> {
-        match text.trim().to_ascii_lowercase().as_str() {
-            "sequential" => Ok(Self::Sequential),
-            "interleaved" => Ok(Self::Interleaved),
-            _ => Err(UnitError::new(text, "a striping; write sequential or interleaved")),
-        }
+        parse_variant(text, "a striping; write sequential or interleaved")
     }
 }
 

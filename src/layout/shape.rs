@@ -2,9 +2,8 @@
 
 use super::{CELL, Code, stored_len};
 use crate::disk::BLOCK;
-use crate::units::{KIB, UnitError};
+use crate::units::{KIB, UnitError, parse_variant};
 use serde::{Deserialize, Serialize};
-use std::fmt;
 use std::str::FromStr;
 
 /// A stream buffers a whole stripe, so a wider one would cost memory and gain a single reader little.
@@ -13,8 +12,9 @@ pub const MOST_DATA_DISKS: usize = 8;
 const LEAST_TAIL_ELEMENT: u64 = 256 * KIB;
 
 /// How many disks a volume may lose.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Redundancy {
     None,
@@ -58,8 +58,9 @@ impl Redundancy {
 }
 
 /// How a file is spread over the disks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Layout {
     /// Whole elements go to the disks in turn.
@@ -71,42 +72,21 @@ pub enum Layout {
     Clustered,
 }
 
-macro_rules! named {
-    ($kind:ty, $expected:literal, $($variant:ident = $name:literal),+) => {
-        impl FromStr for $kind {
-            type Err = UnitError;
+impl FromStr for Redundancy {
+    type Err = UnitError;
 
-            fn from_str(text: &str) -> Result<Self, UnitError> {
-                match text.trim().to_ascii_lowercase().as_str() {
-                    $($name => Ok(Self::$variant),)+
-                    _ => Err(UnitError::new(text, $expected)),
-                }
-            }
-        }
-
-        impl fmt::Display for $kind {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(match self { $(Self::$variant => $name,)+ })
-            }
-        }
-    };
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        parse_variant(text, "a redundancy; write none, mirror, parity or parity2")
+    }
 }
 
-named!(
-    Redundancy,
-    "a redundancy; write none, mirror, parity or parity2",
-    None = "none",
-    Mirror = "mirror",
-    Parity = "parity",
-    Parity2 = "parity2"
-);
-named!(
-    Layout,
-    "a layout; write horizontal, vertical or clustered",
-    Horizontal = "horizontal",
-    Vertical = "vertical",
-    Clustered = "clustered"
-);
+impl FromStr for Layout {
+    type Err = UnitError;
+
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        parse_variant(text, "a layout; write horizontal, vertical or clustered")
+    }
+}
 
 /// The geometry of a row: its data elements side by side, then the elements that protect them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -174,6 +154,15 @@ impl Shape {
 mod tests {
     use super::*;
     use crate::units::MIB;
+
+    #[test]
+    fn names_are_read_in_any_case_and_padded_when_shown() {
+        assert_eq!(" Parity2\n".parse::<Redundancy>().unwrap(), Redundancy::Parity2);
+        assert_eq!("VERTICAL".parse::<Layout>().unwrap(), Layout::Vertical);
+        assert_eq!(format!("{:>8}|{:10}|", Redundancy::Parity2, Layout::Clustered), " parity2|clustered |");
+        let error = "raid5".parse::<Redundancy>().unwrap_err().to_string();
+        assert!(error.contains("raid5") && error.contains("none, mirror, parity or parity2"), "{error}");
+    }
 
     #[test]
     fn tails_hold_their_bytes_with_no_empty_element() {
