@@ -41,6 +41,7 @@ pub fn locate(word: &str, first: &Path) -> Result<Option<PathBuf>> {
     Ok(find_by_word(&read_table()?, word, first))
 }
 
+// Not the procfs crate: it fails on the whole table if any mount point is not UTF-8.
 fn read_table() -> Result<Vec<u8>> {
     std::fs::read("/proc/self/mountinfo").context("cannot read the table of mounts")
 }

@@ -5,6 +5,7 @@ use crate::stage::{Filesystem, Stage, quantile, run};
 use crate::viewer::{Clip, smooth_at_once, watch};
 use anyhow::Result;
 use plotters::prelude::*;
+use procfs::CurrentSI;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
@@ -66,9 +67,10 @@ fn beside_bulk<T>(stage: &Stage, sources: &[PathBuf], work: impl FnOnce() -> Res
 
 /// The ticks that the host of a virtual machine has withheld, and all ticks.
 fn processor_time() -> Result<[f64; 2]> {
-    let stat = fs::read_to_string("/proc/stat")?;
-    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
-    Ok([ticks.last().copied().unwrap_or_default(), ticks.iter().sum()])
+    let ticks = procfs::KernelStats::current()?.total;
+    let optional: u64 = [ticks.iowait, ticks.irq, ticks.softirq, ticks.steal].into_iter().flatten().sum();
+    let all = ticks.user + ticks.nice + ticks.system + ticks.idle + optional;
+    Ok([ticks.steal.unwrap_or(0) as f64, all as f64])
 }
 
 pub fn compare(args: &Args) -> Result<()> {

@@ -77,15 +77,8 @@ pub fn files(args: &Args, count: u64) -> Result<()> {
 fn idle(stage: &Stage) -> Result<()> {
     const WATCHED: Duration = Duration::from_secs(20);
     // The kernel's count takes in every read and write of an image, whichever code makes it.
-    let pid = stage.admin()?.status()?.pid;
-    let calls = || {
-        anyhow::Ok(
-            fs::read_to_string(format!("/proc/{pid}/io"))?
-                .lines()
-                .filter(|line| line.starts_with("sysc"))
-                .collect::<String>(),
-        )
-    };
+    let daemon = procfs::process::Process::new(stage.admin()?.status()?.pid as i32)?;
+    let calls = || daemon.io().map(|io| io.syscr + io.syscw);
     run("reelfs settle", [stage.mount_point()])?;
     let ((.., from), before) = (stage.daemon()?, calls()?);
     std::thread::sleep(WATCHED);

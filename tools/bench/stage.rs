@@ -34,6 +34,7 @@ pub enum Filesystem {
     Btrfs,
 }
 
+// Not strum: its `Display` ignores the width for a name that has a field in it.
 impl std::fmt::Display for Filesystem {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
@@ -179,16 +180,10 @@ impl Stage {
     /// The daemon's resident bytes now and at most, and the seconds that it has computed.
     pub fn daemon(&self) -> Result<(u64, u64, f64)> {
         let pid = nix::unistd::Pid::from_raw(self.admin()?.status()?.pid as i32);
-        let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-        let bytes = |name| {
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok())
-                .unwrap_or(0)
-                << 10
-        };
+        let status = procfs::process::Process::new(pid.as_raw())?.status()?;
+        let bytes = |kibibytes: Option<u64>| kibibytes.unwrap_or(0) << 10;
         let computed = nix::time::clock_getcpuclockid(pid)?.now()?;
-        Ok((bytes("VmRSS:"), bytes("VmHWM:"), std::time::Duration::from(computed).as_secs_f64()))
+        Ok((bytes(status.vmrss), bytes(status.vmhwm), std::time::Duration::from(computed).as_secs_f64()))
     }
 }
 
