@@ -1,41 +1,42 @@
 //! Media software on top of a mount, set up as docs/clients.md says.
 
 use crate::playing::PICTURES;
-use crate::site::{Running, Site, eventually, free_port};
+use crate::scratch::{Running, Scratch, eventually, free_port};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-fn with_film() -> Site {
-    let site = Site::new();
-    site.sh(&format!("{PICTURES} film.mkv; mkdir m/films; cp film.mkv m/films; reelfs settle m"));
-    site
+fn with_film() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.sh(&format!("{PICTURES} film.mkv; mkdir m/films; cp film.mkv m/films; reelfs settle m"));
+    scratch
 }
 
-fn serve(site: &Site, port: u16, command: &str) -> Running {
-    let server = site.start(command);
+fn serve(scratch: &Scratch, port: u16, command: &str) -> Running {
+    let server = scratch.start(command);
     eventually("the server listened", || TcpStream::connect(("127.0.0.1", port)).is_ok());
     server
 }
 
 #[test]
 fn ffmpeg_records_under_a_reservation_while_another_plays_the_recording() {
-    let site = with_film();
-    site.sh("mkdir m/live; setfattr -n user.reelfs.rate -v 20M m/live");
-    let mut recorder = site.start("ffmpeg -v error -re -i film.mkv -c copy -flush_packets 1 m/live/news.nut");
+    let scratch = with_film();
+    scratch.sh("mkdir m/live; setfattr -n user.reelfs.rate -v 20M m/live");
+    let mut recorder =
+        scratch.start("ffmpeg -v error -re -i film.mkv -c copy -flush_packets 1 m/live/news.nut");
     eventually("it had begun", || {
-        site.path("m/live/news.nut").metadata().is_ok_and(|found| found.len() > 500_000)
+        scratch.path("m/live/news.nut").metadata().is_ok_and(|found| found.len() > 500_000)
     });
     let frames = |input: &str| {
-        site.sh(&format!("ffmpeg -v fatal {input} -an -f framemd5 - | grep -v '^#' | cut -d, -f6"))
+        scratch.sh(&format!("ffmpeg -v fatal {input} -an -f framemd5 - | grep -v '^#' | cut -d, -f6"))
     };
     assert_eq!(frames("-follow 1 -rw_timeout 3000000 -seekable 0 -i m/live/news.nut"), frames("-i film.mkv"));
-    assert!(recorder.0.wait().unwrap().success() && site.status().admitted == 2);
+    assert!(recorder.0.wait().unwrap().success() && scratch.status().admitted == 2);
 }
 
 #[test]
 fn vlc_and_gstreamer_play_on_a_volume_with_one_place() {
-    let site = Site::with("--size 256M --disk-model rate=5MB/s,seek=1ms,latency=1ms d0.img", "");
-    site.sh(&format!(
+    let scratch = Scratch::with("--size 256M --disk-model rate=5MB/s,seek=1ms,latency=1ms d0.img", "");
+    scratch.sh(&format!(
         "{PICTURES} film.mkv; cp film.mkv m; setfattr -n user.reelfs.rate -v 30M m; install -d -o nobody home"
     ));
     let players = [
@@ -44,35 +45,35 @@ fn vlc_and_gstreamer_play_on_a_volume_with_one_place() {
     ];
     for player in players {
         let output =
-            |clip| site.sh(&format!("{}; cksum <home/out; rm home/out", player.replace("CLIP", clip)));
+            |clip| scratch.sh(&format!("{}; cksum <home/out; rm home/out", player.replace("CLIP", clip)));
         let source = output("film.mkv");
         assert!(output("m/film.mkv") == source && !source.ends_with(" 0"), "{player}");
-        assert!(site.status().admitted > 0 && site.status().refused == 0, "{player}");
+        assert!(scratch.status().admitted > 0 && scratch.status().refused == 0, "{player}");
     }
 }
 
 #[test]
 fn behind_nginx_a_viewer_s_requests_are_one_stream_and_many_viewers_are_many() {
-    let (site, port) = (with_film(), free_port());
+    let (scratch, port) = (with_film(), free_port());
     let paths = String::from_iter(
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;")),
     );
     let server = format!(
         "server {{ listen 127.0.0.1:{port} sndbuf=64k; root m/films; sendfile on; sendfile_max_chunk 256k; }}"
     );
-    site.put(
+    scratch.put(
         "nginx.conf",
         format!(
             "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {paths} {server} }}"
         )
         .as_bytes(),
     );
-    let _nginx = serve(&site, port, "nginx -e stderr -p $PWD -c nginx.conf");
-    site.sh(&format!(
+    let _nginx = serve(&scratch, port, "nginx -e stderr -p $PWD -c nginx.conf");
+    scratch.sh(&format!(
         "for ((at = 0; at < $(stat -c %s film.mkv); at += 300000)); do curl -sf --noproxy '*' -r $at-$((at + 299999)) 127.0.0.1:{port}/film.mkv; done | cmp film.mkv"
     ));
-    assert_eq!(site.status().admitted, 1);
-    site.sh("for copy in 0 1 2; do cat film.mkv film.mkv film.mkv >m/films/$copy; done; setfattr -n user.reelfs.rate -v 8M m/films");
+    assert_eq!(scratch.status().admitted, 1);
+    scratch.sh("for copy in 0 1 2; do cat film.mkv film.mkv film.mkv >m/films/$copy; done; setfattr -n user.reelfs.rate -v 8M m/films");
     let viewers = [0, 1, 2, 2, 2].map(|clip| {
         let mut viewer = TcpStream::connect(("127.0.0.1", port)).unwrap();
         write!(viewer, "GET /{clip} HTTP/1.0\r\n\r\n")
@@ -81,15 +82,20 @@ fn behind_nginx_a_viewer_s_requests_are_one_stream_and_many_viewers_are_many() {
             .unwrap()
     });
     assert_eq!(
-        site.status().streams.iter().filter(|stream| stream.guaranteed && stream.process == "nginx").count(),
+        scratch
+            .status()
+            .streams
+            .iter()
+            .filter(|stream| stream.guaranteed && stream.process == "nginx")
+            .count(),
         viewers.len()
     );
 }
 
 #[test]
 fn samba_reads_writes_and_renames() {
-    let (site, port) = (with_film(), free_port());
-    let here = site.path("smb").display().to_string();
+    let (scratch, port) = (with_film(), free_port());
+    let here = scratch.path("smb").display().to_string();
     let folders = String::from_iter(
         ["private dir", "lock dir", "state directory", "cache directory", "pid directory", "ncalrpc dir"]
             .map(|key| format!("{key} = {here}\n")),
@@ -97,19 +103,19 @@ fn samba_reads_writes_and_renames() {
     let global = format!(
         "interfaces = 127.0.0.1\nbind interfaces only = yes\nsmb ports = {port}\nmap to guest = bad user\nload printers = no\nlog file = {here}/log"
     );
-    site.put(
+    scratch.put(
         "smb.conf",
         format!(
             "[global]\n{folders}{global}\n[films]\npath = {}\nguest ok = yes\nwritable = yes",
-            site.path("m/films").display()
+            scratch.path("m/films").display()
         )
         .as_bytes(),
     );
-    site.sh("mkdir smb; chmod 777 m/films");
-    let mut smbd = serve(&site, port, "setsid smbd -F --no-process-group -s smb.conf </dev/zero");
-    site.sh(&format!("smbclient -s smb.conf -N -p {port} //127.0.0.1/films -c 'ls; get film.mkv got; put film.mkv new; rename new moved.mkv'"));
-    site.sh("cmp got film.mkv; cmp film.mkv m/.reelfs/bulk/films/moved.mkv");
-    assert_eq!(site.status().admitted, 1);
+    scratch.sh("mkdir smb; chmod 777 m/films");
+    let mut smbd = serve(&scratch, port, "setsid smbd -F --no-process-group -s smb.conf </dev/zero");
+    scratch.sh(&format!("smbclient -s smb.conf -N -p {port} //127.0.0.1/films -c 'ls; get film.mkv got; put film.mkv new; rename new moved.mkv'"));
+    scratch.sh("cmp got film.mkv; cmp film.mkv m/.reelfs/bulk/films/moved.mkv");
+    assert_eq!(scratch.status().admitted, 1);
     nix::sys::signal::killpg(
         nix::unistd::Pid::from_raw(smbd.0.id() as i32),
         nix::sys::signal::Signal::SIGTERM,
@@ -120,17 +126,17 @@ fn samba_reads_writes_and_renames() {
 
 #[test]
 fn minidlna_scans_and_serves() {
-    let site = with_film();
-    site.put(
+    let scratch = with_film();
+    scratch.put(
         "dlna.conf",
         format!(
             "network_interface=lo\nmedia_dir=V,{}\ndb_dir=db\nlog_dir=db\ninotify=no",
-            site.path("m/films").display()
+            scratch.path("m/films").display()
         )
         .as_bytes(),
     );
     // It announces itself, so it gets a network of its own.
-    site.put("script", br"
+    scratch.put("script", br"
         trap 'kill $!' EXIT
         minidlnad -S -f dlna.conf -P $PWD/pid -p 8200 >/dev/null 2>&1 &
         for _ in {1..300}; do
@@ -138,6 +144,6 @@ fn minidlna_scans_and_serves() {
             sleep 0.1
         done
         exit 1");
-    site.sh("unshare --net bash -c 'ip link set lo up multicast on; bash script'");
-    assert!(site.status().admitted >= 1 && site.status().refused == 0);
+    scratch.sh("unshare --net bash -c 'ip link set lo up multicast on; bash script'");
+    assert!(scratch.status().admitted >= 1 && scratch.status().refused == 0);
 }

@@ -1,7 +1,7 @@
 //! Volumes that publish their tree, and volumes that attach it.
 
 use crate::cold::{LEN, tier};
-use crate::site::{FAST, MIB, Site, errno, eventually, noise};
+use crate::scratch::{FAST, MIB, Scratch, errno, eventually, noise};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::FileExt;
@@ -9,19 +9,19 @@ use std::os::unix::fs::FileExt;
 const TOKEN: &str = "0123456789abcdef";
 pub const PUBLISH: &str = "publish=/,listen=0,token_file=token";
 
-pub fn publisher(mkfs: &str, options: &str) -> Site {
-    let site = Site::empty();
-    site.put("token", format!("\u{feff}{TOKEN}\r\n").as_bytes());
-    site.sh(&format!("mkfs-reelfs --size 256M {mkfs} d0.img"));
-    site.mount(&format!("{PUBLISH},{options}"));
-    site
+pub fn publisher(mkfs: &str, options: &str) -> Scratch {
+    let scratch = Scratch::empty();
+    scratch.put("token", format!("\u{feff}{TOKEN}\r\n").as_bytes());
+    scratch.sh(&format!("mkfs-reelfs --size 256M {mkfs} d0.img"));
+    scratch.mount(&format!("{PUBLISH},{options}"));
+    scratch
 }
 
-pub fn url(site: &Site) -> String {
-    site.status().published.unwrap()
+pub fn url(scratch: &Scratch) -> String {
+    scratch.status().published.unwrap()
 }
 
-pub fn attach(edge: &Site, name: &str, url: &str, more: &str) {
+pub fn attach(edge: &Scratch, name: &str, url: &str, more: &str) {
     edge.put(
         &format!("{name}.toml"),
         format!("kind = 'site'\nname = '{name}'\nurl = '{url}'\ntoken_file = 'token'\n{more}").as_bytes(),
@@ -35,30 +35,30 @@ fn curl(arguments: &str) -> String {
 
 #[test]
 fn only_the_published_folder_is_served_and_only_with_the_token() {
-    let site = publisher(FAST, "publish=pub");
-    site.sh("mkdir m/pub; echo secret >m/secret; ln -s ../secret m/pub/link; ln -s .. m/pub/up; printf 0123456789 >'m/pub/a b%'");
-    let url = url(&site);
-    assert!(url.starts_with("http://127.0.0.1:") && Site::new().status().published.is_none());
-    let code = |arguments: &str| site.sh(&curl(&format!("-o /dev/null -w '%{{http_code}}' {arguments}")));
+    let scratch = publisher(FAST, "publish=pub");
+    scratch.sh("mkdir m/pub; echo secret >m/secret; ln -s ../secret m/pub/link; ln -s .. m/pub/up; printf 0123456789 >'m/pub/a b%'");
+    let url = url(&scratch);
+    assert!(url.starts_with("http://127.0.0.1:") && Scratch::new().status().published.is_none());
+    let code = |arguments: &str| scratch.sh(&curl(&format!("-o /dev/null -w '%{{http_code}}' {arguments}")));
     for path in ["../secret", "%2e%2e/secret", "link", "up/secret", "", ".reelfs/bulk/secret"] {
         assert_eq!(code(&format!("{url}/{path}")), "404", "{path}");
     }
     let file = format!("{url}/a%20b%25");
     assert_eq!(
-        site.sh(&format!(
+        scratch.sh(&format!(
             "curl -s --noproxy '*' -H 'Authorization: Bearer wrong' -w '%{{http_code}}' -o /dev/null {file}"
         )),
         "401"
     );
     assert_eq!(
-        ["", "-r 2-4", "-r -3", "-r 8-99"].map(|range| site.sh(&curl(&format!("{range} {file}")))),
+        ["", "-r 2-4", "-r -3", "-r 8-99"].map(|range| scratch.sh(&curl(&format!("{range} {file}")))),
         ["0123456789", "234", "789", "89"]
     );
     assert_eq!(
         ["-r 10-", "-X PUT", "-H 'If-Match: \"x\"'", "-I"].map(|how| code(&format!("{how} {file}"))),
         ["416", "405", "412", "200"]
     );
-    site.fails(
+    scratch.fails(
         "reelfs unmount m; echo short >token; reelfs mount -o publish=/,token_file=token d0.img m",
         1,
         "16 to 512 characters",

@@ -1,22 +1,22 @@
 //! The package, used through mkfs, mount, umount and fsck. It is installed over a private copy of the system.
 
-use crate::site::{FAST, Site};
+use crate::scratch::{FAST, Scratch};
 
 #[test]
 fn the_package_installs_and_serves_the_system_s_own_tools() {
-    let site = Site::empty();
-    site.sh("truncate -s 64M d{0..2}.img");
-    let [a, b, c] = ["d0.img", "d1.img", "d2.img"].map(|image| site.attach_loop(image));
+    let scratch = Scratch::empty();
+    scratch.sh("truncate -s 64M d{0..2}.img");
+    let [a, b, c] = ["d0.img", "d1.img", "d2.img"].map(|image| scratch.attach_loop(image));
     let (label, programs) = (
         format!("films{}", std::process::id()),
         std::path::Path::new(env!("CARGO_BIN_EXE_reelfs")).parent().unwrap(),
     );
-    let package = site.sh(&format!(
+    let package = scratch.sh(&format!(
         "CARGO_TARGET_DIR=$PWD {}/tools/package {}",
         env!("CARGO_MANIFEST_DIR"),
         programs.display()
     ));
-    site.put("script", format!(r#"
+    scratch.put("script", format!(r#"
         trap 'echo "failed: $BASH_COMMAND"; umount -l m' ERR
         mkdir layers m; mount -t tmpfs layers layers
         for top in usr etc var/lib/dpkg; do
@@ -44,22 +44,22 @@ fn the_package_installs_and_serves_the_system_s_own_tools() {
         mount -t reelfs -o noscan {a} m 2>said || true; grep -q 'is missing' said
         dpkg --no-triggers --log=dpkg.log -r reelfs; [[ ! -e /sbin/mount.reelfs ]]
     "#).as_bytes());
-    site.sh("unshare --mount bash -eu script");
+    scratch.sh("unshare --mount bash -eu script");
 }
 
 #[test]
 fn cargo_install_finds_the_package_at_a_git_url() {
-    let site = Site::empty();
+    let scratch = Scratch::empty();
     let (cargo, tree) = (env!("CARGO"), env!("CARGO_MANIFEST_DIR"));
-    site.sh(&format!(
+    scratch.sh(&format!(
         "git init -q --bare repository; export GIT_DIR=$PWD/repository GIT_WORK_TREE='{tree}'; git add -A
         git -c user.name=test -c user.email=test@localhost -c commit.gpgsign=false commit -qm 'The working tree'"
     ));
     // With no crates to be had, cargo stops once it has chosen the package and read its lock file.
     let no_crates = "[source.crates-io]\nreplace-with = 'none'\n[source.none]\ndirectory = 'crates'\n";
-    site.sh("mkdir home crates");
-    site.put("home/config.toml", no_crates.as_bytes());
-    let said = site.sh(&format!(
+    scratch.sh("mkdir home crates");
+    scratch.put("home/config.toml", no_crates.as_bytes());
+    let said = scratch.sh(&format!(
         "CARGO_HOME=$PWD/home '{cargo}' install --locked --git file://$PWD/repository 2>&1 || true"
     ));
     assert!(said.contains("Installing reelfs v") && !said.contains("no Cargo.lock"), "{said}");

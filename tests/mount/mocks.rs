@@ -1,13 +1,13 @@
 //! NBD servers that a test can stop, slow down, and give another disk.
 
-use crate::site::{Running, Site, eventually};
+use crate::scratch::{Running, Scratch, eventually};
 
 /// Serves `image` at the socket `NAME.sock`, through these filters.
-pub fn serve_image(site: &Site, name: &str, filters: &str, image: &str, settings: &str) -> Running {
-    site.sh(&format!("rm -f {name}.sock"));
+pub fn serve_image(scratch: &Scratch, name: &str, filters: &str, image: &str, settings: &str) -> Running {
+    scratch.sh(&format!("rm -f {name}.sock"));
     let server =
-        site.start(&format!("nbdkit -f -U {name}.sock {filters} file {image} {settings} 2>/dev/null"));
-    eventually("the server listened", || site.path(format!("{name}.sock")).exists());
+        scratch.start(&format!("nbdkit -f -U {name}.sock {filters} file {image} {settings} 2>/dev/null"));
+    eventually("the server listened", || scratch.path(format!("{name}.sock")).exists());
     server
 }
 

@@ -1,7 +1,7 @@
 //! Crowds of viewers on hard disks.
 
 use crate::Args;
-use crate::stage::{Filesystem, Stage, quantile, run};
+use crate::testbed::{Filesystem, Testbed, quantile, run};
 use crate::viewer::{Clip, smooth_at_once, watch};
 use anyhow::Result;
 use plotters::prelude::*;
@@ -17,14 +17,18 @@ const RATE: u64 = 16_000_000;
 const RAMP: Duration = Duration::from_secs(8);
 
 /// Half a minute each.
-fn fill(stage: &Stage, count: u64) -> Result<Vec<Clip>> {
+fn fill(testbed: &Testbed, count: u64) -> Result<Vec<Clip>> {
     let clips =
-        Vec::from_iter((0..count).map(|number| Clip::new(&stage.mount_point(), number, 60_000_000, RATE)));
+        Vec::from_iter((0..count).map(|number| Clip::new(&testbed.mount_point(), number, 60_000_000, RATE)));
     clips.iter().try_for_each(Clip::write).map(|()| clips)
 }
 
 /// Runs `work` beside a reader of each of `sources` and two writers, all flat out. Also returns their MB/s.
-fn beside_bulk<T>(stage: &Stage, sources: &[PathBuf], work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+fn beside_bulk<T>(
+    testbed: &Testbed,
+    sources: &[PathBuf],
+    work: impl FnOnce() -> Result<T>,
+) -> Result<(T, f64)> {
     let (moved, is_over, began) = (&AtomicU64::new(0), &AtomicBool::new(false), Instant::now());
     let read = move |path: &Path| {
         let (file, mut block, mut offset) = (File::open(path)?, vec![0; 1 << 20], 0);
@@ -55,7 +59,7 @@ fn beside_bulk<T>(stage: &Stage, sources: &[PathBuf], work: impl FnOnce() -> Res
         let mut threads = Vec::from_iter(sources.iter().map(|path| scope.spawn(move || read(path))));
         threads.extend(
             ["incoming0", "incoming1"]
-                .map(|name| stage.mount_point().join(name))
+                .map(|name| testbed.mount_point().join(name))
                 .map(|path| scope.spawn(move || write(path))),
         );
         let outcome = work();
@@ -74,7 +78,7 @@ fn processor_time() -> Result<[f64; 2]> {
 }
 
 pub fn compare(args: &Args) -> Result<()> {
-    let (stage, mut curves) = (Stage::hard_disks(args)?, Vec::new());
+    let (testbed, mut curves) = (Testbed::hard_disks(args)?, Vec::new());
     let peers = args
         .readahead
         .iter()
@@ -84,27 +88,27 @@ pub fn compare(args: &Args) -> Result<()> {
     let (mut clips, mut long, mut before) = (Vec::new(), Vec::new(), None);
     println!("{:26} OFFERED REFUSED STALLED  SMOOTH START P99 BULK MB/S STOLEN", "BESIDE BULK WORK");
     for filesystem in [Filesystem::Reelfs].into_iter().chain(peers) {
-        let own = format!("log={}", stage.path("log").display());
+        let own = format!("log={}", testbed.path("log").display());
         // Its threads are what lets mergerfs wait for many reads at once.
         let options = if filesystem == Filesystem::Reelfs { &own } else { ",threads=256" };
         if !matches!(
             (before.replace(filesystem), filesystem),
             (Some(Filesystem::Mergerfs(_)), Filesystem::Mergerfs(_))
         ) {
-            stage.format(filesystem).and_then(|()| stage.mount(filesystem, options))?;
-            clips = fill(&stage, args.offered.iter().copied().max().unwrap_or(0))?;
+            testbed.format(filesystem).and_then(|()| testbed.mount(filesystem, options))?;
+            clips = fill(&testbed, args.offered.iter().copied().max().unwrap_or(0))?;
             long = Vec::from_iter(
-                (0..4).map(|number| Clip::new(&stage.mount_point(), 1_000_000 + number, 250_000_000, RATE)),
+                (0..4).map(|number| Clip::new(&testbed.mount_point(), 1_000_000 + number, 250_000_000, RATE)),
             );
-            long.iter().try_for_each(Clip::write).and_then(|()| stage.unmount())?;
+            long.iter().try_for_each(Clip::write).and_then(|()| testbed.unmount())?;
         }
         let mut curve = vec![(0, 0)];
         for &offered in &args.offered {
-            fs::write(stage.path("log"), "")?;
-            stage.mount(filesystem, options)?;
+            fs::write(testbed.path("log"), "")?;
+            testbed.mount(filesystem, options)?;
             // Through mergerfs, a file that is read again would come from its branch's cache.
             let source = |clip: &Clip| {
-                stage
+                testbed
                     .branches()
                     .iter()
                     .map(|branch| branch.join(clip.path.file_name().unwrap_or_default()))
@@ -112,8 +116,8 @@ pub fn compare(args: &Args) -> Result<()> {
                     .unwrap_or(clip.path.clone())
             };
             let [stolen_before, all_before] = processor_time()?;
-            let (viewings, bulk) = stage.timed(|| {
-                beside_bulk(&stage, &Vec::from_iter(long.iter().map(source)), || {
+            let (viewings, bulk) = testbed.timed(|| {
+                beside_bulk(&testbed, &Vec::from_iter(long.iter().map(source)), || {
                     watch(&clips[..offered as usize], RAMP)
                 })
             })?;
@@ -127,15 +131,15 @@ pub fn compare(args: &Args) -> Result<()> {
                 100.0 * (stolen - stolen_before) / (all - all_before)
             );
             if filesystem == Filesystem::Reelfs && stalled > 0 {
-                let status = stage.admin()?.status()?;
-                let demoted = fs::read_to_string(stage.path("log"))?.matches("is demoted").count();
+                let status = testbed.admin()?.status()?;
+                let demoted = fs::read_to_string(testbed.path("log"))?.matches("is demoted").count();
                 println!(
                     "  it has demoted {demoted}, and counts {} stalls of others and {} late rounds",
                     status.stalls, status.late_rounds
                 );
             }
             curve.push((offered, smooth as u64));
-            stage.unmount()?;
+            testbed.unmount()?;
         }
         curves.push((filesystem, curve));
     }
@@ -181,13 +185,13 @@ fn draw(curves: &[(Filesystem, Vec<(u64, u64)>)], path: &Path) -> Result<()> {
 }
 
 /// Runs `work` over and over once the volume is four fifths full of viewers, until they leave.
-fn at_high_load<T>(stage: &Stage, clips: &[Clip], mut work: impl FnMut() -> Result<T>) -> Result<Vec<T>> {
+fn at_high_load<T>(testbed: &Testbed, clips: &[Clip], mut work: impl FnMut() -> Result<T>) -> Result<Vec<T>> {
     let handles = Vec::from_iter(clips.iter().map_while(|clip| clip.open().ok()?));
-    let (seats, mut results) = (handles.len(), Vec::new());
+    let (capacity, mut results) = (handles.len(), Vec::new());
     drop(handles);
-    let before = stage.admin()?.status()?.refused;
+    let before = testbed.admin()?.status()?.refused;
     let viewings = std::thread::scope(|scope| {
-        let (crowd, began) = (scope.spawn(|| watch(&clips[..seats * 4 / 5], RAMP)), Instant::now());
+        let (crowd, began) = (scope.spawn(|| watch(&clips[..capacity * 4 / 5], RAMP)), Instant::now());
         std::thread::sleep(RAMP + Duration::from_secs(2));
         while results.is_empty() || began.elapsed() < Duration::from_secs(26) {
             results.push(work()?);
@@ -196,28 +200,29 @@ fn at_high_load<T>(stage: &Stage, clips: &[Clip], mut work: impl FnMut() -> Resu
     })?;
     let stalled = viewings.iter().filter(|viewing| viewing.stalled).count();
     println!(
-        "beside {} viewers of {seats} that fit: {stalled} stalled, {} refusals",
+        "beside {} viewers of {capacity} that fit: {stalled} stalled, {} refusals",
         viewings.len(),
-        stage.admin()?.status()?.refused - before
+        testbed.admin()?.status()?.refused - before
     );
     Ok(results)
 }
 
 pub fn service(args: &Args) -> Result<()> {
-    let stage = Stage::hard_disks(args)?;
-    stage
+    let testbed = Testbed::hard_disks(args)?;
+    testbed
         .format(Filesystem::Reelfs)
-        .and_then(|()| stage.mount(Filesystem::Reelfs, "bulk_programs=ffprobe"))?;
-    let (mount, local) = (stage.mount_point(), Clip::new(&stage.path(""), 1, 2_000_000_000, RATE));
+        .and_then(|()| testbed.mount(Filesystem::Reelfs, "bulk_programs=ffprobe"))?;
+    let (mount, local) = (testbed.mount_point(), Clip::new(&testbed.path(""), 1, 2_000_000_000, RATE));
     let summed: f64 =
-        stage.admin()?.status()?.disks.iter().map(|disk| disk.rate.bits_per_second() as f64 / 8.0).sum();
-    let summed = if args.disks.is_empty() { crate::platter::RATE * stage.disks.len() as f64 } else { summed };
+        testbed.admin()?.status()?.disks.iter().map(|disk| disk.rate.bits_per_second() as f64 / 8.0).sum();
+    let summed =
+        if args.disks.is_empty() { crate::platter::RATE * testbed.disks.len() as f64 } else { summed };
     File::create(&local.path)?.write_all(&vec![3; local.len as usize])?;
     for (way, from, to) in
         [("in", &local.path, &mount.join("copy")), ("out", &mount.join("copy"), &local.path)]
     {
         let began = Instant::now();
-        stage.timed(|| run("cp", [from, to]).and_then(|_| run("sync", [to])))?;
+        testbed.timed(|| run("cp", [from, to]).and_then(|_| run("sync", [to])))?;
         let rate = local.len as f64 / began.elapsed().as_secs_f64();
         println!(
             "one cp {way}: {:.0} MB/s, {:.0}% of the disks' summed rate",
@@ -227,11 +232,11 @@ pub fn service(args: &Args) -> Result<()> {
     }
     [&local.path, &mount.join("copy")].into_iter().try_for_each(fs::remove_file)?;
 
-    let (clips, long) = (fill(&stage, 200)?, Clip::new(&mount, 1_000_000, 1_000_000_000, RATE));
+    let (clips, long) = (fill(&testbed, 200)?, Clip::new(&mount, 1_000_000, 1_000_000_000, RATE));
     long.write()?;
     let (mut seeker, mut random) = (None, fastrand::Rng::with_seed(1));
-    let seeks = stage.timed(|| {
-        at_high_load(&stage, &clips, || {
+    let seeks = testbed.timed(|| {
+        at_high_load(&testbed, &clips, || {
             let file = if let Some(file) = &seeker { file } else { seeker.insert(File::open(&long.path)?) };
             std::thread::sleep(Duration::from_millis(random.u64(..100)));
             let began = Instant::now();
@@ -247,9 +252,9 @@ pub fn service(args: &Args) -> Result<()> {
     );
     drop(seeker);
 
-    run("ffmpeg -v error -f lavfi -i testsrc2=s=320x180:d=2 -b:v 2M", [stage.path("short.mkv")])?;
+    run("ffmpeg -v error -f lavfi -i testsrc2=s=320x180:d=2 -b:v 2M", [testbed.path("short.mkv")])?;
     let library = Vec::from_iter((0..2000).map(|number| mount.join(format!("{number}.mkv"))));
-    library.iter().try_for_each(|path| fs::copy(stage.path("short.mkv"), path).map(drop))?;
+    library.iter().try_for_each(|path| fs::copy(testbed.path("short.mkv"), path).map(drop))?;
     run("reelfs settle", [&mount])?;
     // The crowd comes anew until the scan is through.
     let (left, began) = (parking_lot::Mutex::new(library.iter()), Instant::now());
@@ -257,11 +262,11 @@ pub fn service(args: &Args) -> Result<()> {
         std::iter::from_fn(|| left.lock().next())
             .try_for_each(|path| run("nice ffprobe -v error", [path]).map(drop))
     };
-    stage.timed(|| {
+    testbed.timed(|| {
         std::thread::scope(|scope| {
             let scanners = Vec::from_iter((0..32).map(|_| scope.spawn(probe)));
             while !scanners.iter().all(|scanner| scanner.is_finished()) {
-                at_high_load(&stage, &clips, || {
+                at_high_load(&testbed, &clips, || {
                     std::thread::sleep(Duration::from_secs(1));
                     Ok(())
                 })?;

@@ -5,7 +5,7 @@ mod platter;
 mod scale;
 mod soak;
 mod speed;
-mod stage;
+mod testbed;
 mod viewer;
 
 use anyhow::Result;

@@ -1,7 +1,7 @@
 //! Everything at once, for a long time.
 
 use crate::Args;
-use crate::stage::{Filesystem, Stage, quantile, run as command};
+use crate::testbed::{Filesystem, Testbed, quantile, run as command};
 use crate::viewer::Clip;
 use anyhow::{Context, Result, ensure};
 use reelfs::units::show_size;
@@ -51,17 +51,17 @@ pub fn view(mount: &Path) -> Result<()> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let stage = Stage::hard_disks(args)?;
-    stage.timed(|| command("mkfs-reelfs --force --redundancy parity", &stage.disks))?;
-    stage.mount(Filesystem::Reelfs, &format!("log={}", stage.path("log").display()))?;
-    let (mount, admin) = (stage.mount_point(), stage.admin()?);
+    let testbed = Testbed::hard_disks(args)?;
+    testbed.timed(|| command("mkfs-reelfs --force --redundancy parity", &testbed.disks))?;
+    testbed.mount(Filesystem::Reelfs, &format!("log={}", testbed.path("log").display()))?;
+    let (mount, admin) = (testbed.mount_point(), testbed.admin()?);
     std::fs::write(
-        stage.path("jukebox.toml"),
+        testbed.path("jukebox.toml"),
         "kind = 'simulated'\nfolder = 'jukebox'\nspeed = 10\nmedium_size = '300MB'",
     )?;
     (0..CLIPS).try_for_each(|number| clip(&mount, number).write())?;
     let cold = Vec::from_iter((CLIPS - COLD..CLIPS).map(|number| clip(&mount, number).path));
-    admin.add_library(&stage.path("jukebox.toml"))?;
+    admin.add_library(&testbed.path("jukebox.toml"))?;
     ensure!(admin.archive(&cold, None)?.wait(|_| {})?.failures.is_empty(), "archiving has failed");
 
     let (began, mut viewers, mut memory) = (Instant::now(), Vec::<Child>::new(), Vec::new());
@@ -73,7 +73,7 @@ pub fn run(args: &Args) -> Result<()> {
         rounds.sum::<Result<u64>>()
     };
     let mut ends = std::collections::BTreeMap::<Option<i32>, u64>::new();
-    let [ingested, scrubs, evicted] = stage.timed(|| {
+    let [ingested, scrubs, evicted] = testbed.timed(|| {
         std::thread::scope(|scope| {
             let chores = [
                 scope.spawn(|| {
@@ -107,7 +107,7 @@ pub fn run(args: &Args) -> Result<()> {
                 });
                 memory.extend(
                     (fastrand::u8(..10) == 0 && is_on())
-                        .then(|| stage.daemon().map(|(now, ..)| now as f64))
+                        .then(|| testbed.daemon().map(|(now, ..)| now as f64))
                         .transpose()?,
                 );
                 std::thread::sleep(Duration::from_millis(200));
@@ -117,7 +117,7 @@ pub fn run(args: &Args) -> Result<()> {
         })
     })?;
     admin.scrub(false)?;
-    // Closed seats linger, and the pool gives back what has lain unused.
+    // Closed sessions linger, and the pool gives back what has lain unused.
     std::thread::sleep(Duration::from_secs(15));
     let (status, count) = (admin.status()?, |code| ends.get(&code).copied().unwrap_or(0));
     let thirds = memory
@@ -139,7 +139,7 @@ pub fn run(args: &Args) -> Result<()> {
     println!(
         "memory, median of each third: {}; afterwards {}",
         Vec::from_iter(thirds).join(", "),
-        show_size(stage.daemon()?.0)
+        show_size(testbed.daemon()?.0)
     );
     let left = status.streams.len() as u64
         + status.recalls.len() as u64
@@ -151,7 +151,7 @@ pub fn run(args: &Args) -> Result<()> {
         status.late_rounds,
         if left == 0 && status.load == 0.0 { "nothing" } else { "something" }
     );
-    let log = std::fs::read_to_string(stage.path("log"))?;
+    let log = std::fs::read_to_string(testbed.path("log"))?;
     log.lines().filter(|line| !line.contains("evict: ")).take(20).for_each(|line| println!("{line}"));
     (left + count(Some(STALLED)) + count(Some(1)) == 0).then_some(()).context("the soak has failed")
 }

@@ -1,6 +1,6 @@
 //! One reader and one writer, where the disks are no limit.
 
-use crate::stage::{Filesystem, Stage, quantile};
+use crate::testbed::{Filesystem, Testbed, quantile};
 use crate::{Args, platter};
 use anyhow::Result;
 use std::fs::File;
@@ -30,8 +30,8 @@ fn rate(path: &Path, block: usize, writes: bool) -> Result<f64> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let mut stage = Stage::images(args, 4, LEN)?;
-    stage.format(Filesystem::Reelfs).and_then(|()| stage.start_platters())?;
+    let mut testbed = Testbed::images(args, 4, LEN)?;
+    testbed.format(Filesystem::Reelfs).and_then(|()| testbed.start_platters())?;
     println!("{:16} {:>8} {:>8} {:>8} {:>8}", "ON TMPFS, GB/S", "REELFS", "MERGERFS", "RATIO", "CEILING");
     for (name, block, writes) in [
         ("write 1 MiB", 1 << 20, true),
@@ -40,16 +40,16 @@ pub fn run(args: &Args) -> Result<()> {
         ("read 32 KiB", 32 << 10, false),
     ] {
         let measure = |filesystem| {
-            stage.mount(filesystem, "")?;
-            rate(&stage.mount_point().join("file"), block, writes)
-                .and_then(|rate| stage.unmount().map(|()| rate))
+            testbed.mount(filesystem, "")?;
+            rate(&testbed.mount_point().join("file"), block, writes)
+                .and_then(|rate| testbed.unmount().map(|()| rate))
         };
         let (own, peer) = (
             measure(Filesystem::Reelfs)?,
             if args.alone { f64::NAN } else { measure(Filesystem::Mergerfs(128))? },
         );
         let ceiling = (!writes)
-            .then(|| rate(&stage.path(&format!("platters/{}", platter::DISKS)), block, false))
+            .then(|| rate(&testbed.path(&format!("platters/{}", platter::DISKS)), block, false))
             .transpose()?;
         println!(
             "{name:16} {own:8.2} {peer:8.2} {:8.2} {:>8}",

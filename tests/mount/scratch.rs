@@ -45,12 +45,12 @@ impl Drop for Running {
     }
 }
 
-pub struct Site {
+pub struct Scratch {
     folder: tempfile::TempDir,
     loop_devices: RefCell<Vec<String>>,
 }
 
-impl Site {
+impl Scratch {
     pub fn empty() -> Self {
         assert!(nix::unistd::geteuid().is_root(), "these tests need root; run tools/test");
         let folder = tempfile::Builder::new().prefix("reelfs-").tempdir_in("/tmp").unwrap();
@@ -64,10 +64,10 @@ impl Site {
     }
 
     pub fn with(mkfs: &str, options: &str) -> Self {
-        let site = Self::empty();
-        site.sh(&format!("mkfs-reelfs {mkfs}"));
-        site.mount(options);
-        site
+        let scratch = Self::empty();
+        scratch.sh(&format!("mkfs-reelfs {mkfs}"));
+        scratch.mount(options);
+        scratch
     }
 
     pub fn mount(&self, options: &str) {
@@ -172,7 +172,7 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for Scratch {
     fn drop(&mut self) {
         for point in self.mounts().iter().rev() {
             if let Ok(status) = reelfs::Admin::find(point).and_then(|admin| admin.status()) {

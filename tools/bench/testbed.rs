@@ -45,42 +45,42 @@ impl std::fmt::Display for Filesystem {
     }
 }
 
-pub struct Stage {
+pub struct Testbed {
     folder: tempfile::TempDir,
     pub disks: Vec<PathBuf>,
     /// It serves the modelled disks, which are on loop devices.
     platters: Option<Child>,
 }
 
-impl Stage {
+impl Testbed {
     /// Sparse images in memory.
     pub fn images(args: &Args, count: usize, size: u64) -> Result<Self> {
-        let mut stage =
+        let mut testbed =
             Self { folder: tempfile::tempdir_in(&args.scratch)?, disks: Vec::new(), platters: None };
-        fs::create_dir(stage.mount_point())?;
-        stage.disks = (0..count).map(|number| stage.path(&format!("image{number}"))).collect();
-        stage.disks.iter().try_for_each(|image| fs::File::create(image)?.set_len(size))?;
-        Ok(stage)
+        fs::create_dir(testbed.mount_point())?;
+        testbed.disks = (0..count).map(|number| testbed.path(&format!("image{number}"))).collect();
+        testbed.disks.iter().try_for_each(|image| fs::File::create(image)?.set_len(size))?;
+        Ok(testbed)
     }
 
     /// The user's disks, or else modelled ones.
     pub fn hard_disks(args: &Args) -> Result<Self> {
-        let mut stage = Self::images(args, 0, 0)?;
-        stage.disks = args.disks.iter().map(fs::canonicalize).collect::<Result<_, _>>()?;
+        let mut testbed = Self::images(args, 0, 0)?;
+        testbed.disks = args.disks.iter().map(fs::canonicalize).collect::<Result<_, _>>()?;
         if args.disks.is_empty() {
-            stage.start_platters()?;
+            testbed.start_platters()?;
             for number in 0..platter::DISKS {
                 let device = PathBuf::from(run(
                     "losetup --find --show --direct-io=on",
-                    [stage.path(&format!("platters/{number}"))],
+                    [testbed.path(&format!("platters/{number}"))],
                 )?);
-                stage.disks.push(device.clone());
+                testbed.disks.push(device.clone());
                 [("scheduler", "mq-deadline"), ("rotational", "1")]
                     .iter()
                     .try_for_each(|(name, value)| set_queue(&device, name, value))?;
             }
         }
-        Ok(stage)
+        Ok(testbed)
     }
 
     pub fn start_platters(&mut self) -> Result<()> {
@@ -197,7 +197,7 @@ fn is_mounted(point: &Path) -> bool {
     run("mountpoint -q", [point]).is_ok()
 }
 
-impl Drop for Stage {
+impl Drop for Testbed {
     fn drop(&mut self) {
         if let Err(error) = self.unmount() {
             eprintln!("{error:#}");
