@@ -5,6 +5,7 @@ use nix::sys::signal::{Signal, kill};
 use reelfs::report::{Feed, Resource, StreamState};
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::time::{Duration, Instant};
 
 const LEN: usize = 24 * MIB;
 
@@ -98,7 +99,7 @@ fn a_reader_that_races_ahead_leaves_its_shared_stream() {
 }
 
 #[test]
-fn each_startup_mode_starts_streams() {
+fn streams_play_in_every_startup_mode() {
     for mode in ["min_delay", "balance", "bounded", "bounded:2"] {
         let scratch = room_for_two(&format!("startup={mode}"));
         std::thread::scope(|scope| {
@@ -108,6 +109,33 @@ fn each_startup_mode_starts_streams() {
             })
         });
         assert_eq!(scratch.status().admitted, 2);
+    }
+}
+
+#[test]
+fn balanced_and_bounded_startup_put_off_some_of_those_who_start_together() {
+    // Each viewer needs an element of 4 MiB once in about seven rounds, so each can have a round of its own.
+    const ROUND: Duration = Duration::from_millis(500);
+    const VIEWERS: usize = 7;
+    let scratch =
+        Scratch::with("--size 512M --round 500ms --disk-model rate=50MB/s,seek=10ms,latency=10ms d0.img", "");
+    for clip in 0..VIEWERS {
+        scratch.put(&format!("m/clip{clip}"), &vec![0; LEN]);
+    }
+    scratch.sh("setfattr -n user.reelfs.rate -v 10M m; reelfs settle m");
+    // The bound shrinks with the load, which is light here.
+    for mode in ["balance", "bounded:256"] {
+        scratch.remount(&format!("startup={mode}"));
+        let viewers =
+            Vec::from_iter((0..VIEWERS).map(|clip| scratch.open(&format!("m/clip{clip}")).unwrap()));
+        let began = Instant::now();
+        std::thread::scope(|scope| {
+            for viewer in &viewers {
+                scope.spawn(|| viewer.read_exact_at(&mut [0; 4096], 0).unwrap());
+            }
+        });
+        // This is a lower bound, so a slow machine cannot fail it.
+        assert!(began.elapsed() > ROUND * 3, "with {mode}, the starts were not spread over the rounds");
     }
 }
 

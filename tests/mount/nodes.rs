@@ -132,6 +132,9 @@ fn a_node_that_was_lost_catches_up_with_what_it_missed() {
     scratch.assert_holds("m/new", &noise(2, 5 * MIB));
 }
 
+/// Twice a viewer's buffer, so that most of a clip is still on the nodes when it starts to play.
+const CLIP_LEN: usize = 24 * MIB;
+
 /// Slow nodes with a clip for each reservation and more, and the viewers who get one.
 fn full_house(nodes: &[&str]) -> (Scratch, Vec<Running>, Vec<std::fs::File>) {
     let scratch = Scratch::empty();
@@ -142,7 +145,7 @@ fn full_house(nodes: &[&str]) -> (Scratch, Vec<Running>, Vec<std::fs::File>) {
     let all = disks(&scratch, nodes, 2);
     scratch.sh(&format!("mkfs-reelfs --link 64M --disk-model rate=100MB/s,seek=5ms,latency=8ms {all}; reelfs mount -o log=log {all} m"));
     (0..3 * nodes.len())
-        .for_each(|clip| scratch.put(&format!("m/clip{clip}"), &noise(clip as u64, 12 * MIB)));
+        .for_each(|clip| scratch.put(&format!("m/clip{clip}"), &noise(clip as u64, CLIP_LEN)));
     scratch.sh("setfattr -n user.reelfs.rate -v 12M m; reelfs settle m");
     let mut opened = Vec::from_iter((0..3 * nodes.len()).map(|clip| scratch.open(&format!("m/clip{clip}"))));
     assert!(
@@ -153,17 +156,22 @@ fn full_house(nodes: &[&str]) -> (Scratch, Vec<Running>, Vec<std::fs::File>) {
 
 #[test]
 fn capacity_grows_with_the_nodes_and_one_that_freezes_or_dies_stalls_nobody() {
+    /// What a viewer at 12 Mb/s reads in 100 ms.
+    const BLOCK: u64 = 150_000;
+    const BLOCKS: u32 = 150;
+    /// One element of 1 MiB on each disk.
+    const STRIPE: u64 = 8 * MIB as u64;
     let on_two = full_house(&["a", "b"]).2.len();
     for ending in [Signal::SIGSTOP, Signal::SIGKILL] {
         let (scratch, servers, viewers) = full_house(&["a", "b", "c", "d"]);
         assert!(viewers.len() as f64 >= 1.8 * on_two as f64 && on_two > 0, "{} and {on_two}", viewers.len());
         let play = |viewer: &std::fs::File| {
-            let mut block = vec![0; 150_000];
+            let mut block = vec![0; BLOCK as usize];
             viewer.read_exact_at(&mut block, 0).unwrap();
             let began = Instant::now();
-            for step in 1..80 {
+            for step in 1..BLOCKS {
                 std::thread::sleep((Duration::from_millis(100) * step).saturating_sub(began.elapsed()));
-                viewer.read_exact_at(&mut block, 150_000 * u64::from(step)).unwrap();
+                viewer.read_exact_at(&mut block, BLOCK * u64::from(step)).unwrap();
             }
         };
         std::thread::scope(|scope| {
@@ -172,6 +180,13 @@ fn capacity_grows_with_the_nodes_and_one_that_freezes_or_dies_stalls_nobody() {
                 scratch.status().streams.iter().all(|stream| stream.position > MIB as u64)
             });
             signal(&servers[1], ending);
+            for stream in scratch.status().streams {
+                let fetched = stream.position + stream.buffered_bytes;
+                assert!(
+                    fetched + STRIPE < BLOCK * u64::from(BLOCKS),
+                    "it no longer needs the node: {stream:?}"
+                );
+            }
         });
         let status = scratch.status();
         assert_eq!((status.stalls, status.refusals[0].resource), (0, Resource::Link));

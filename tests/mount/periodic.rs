@@ -93,15 +93,25 @@ fn players_play_in_a_phase_with_the_index_at_the_end() {
     let scratch =
         Scratch::with(&format!("--size 256M --round 250ms {FAST} d{{0..3}}.img"), "private_below=0");
     scratch.sh(&format!("{PICTURES} film.mp4; cp film.mp4 m/; setfattr -n user.reelfs.period -v 1500ms m/film.mp4; reelfs settle m"));
+    let len = scratch.path("film.mp4").metadata().unwrap().len();
+    let middle = len / 4..len * 3 / 4;
     for player in [
         "ffmpeg -v error -i CLIP -f framemd5 -",
         "mpv --no-config --really-quiet --no-audio --of=framemd5 --ovc=rawvideo --o=- CLIP",
     ] {
-        scratch.sh(&format!(
-            "cmp <({}) <({})",
-            player.replace("CLIP", "film.mp4"),
-            player.replace("CLIP", "m/film.mp4")
-        ));
+        let mut playing = scratch.start(&format!("{} >frames", player.replace("CLIP", "m/film.mp4")));
+        // No player gets to the middle of the clip before it has read the index.
+        let mut feeds_in_the_middle = Vec::new();
+        eventually("the player ended", || {
+            let streams = scratch.status().streams;
+            let in_the_middle = streams.iter().filter(|stream| middle.contains(&stream.position));
+            feeds_in_the_middle.extend(in_the_middle.map(|stream| stream.feed));
+            playing.0.try_wait().unwrap().is_some()
+        });
+        assert!(playing.0.wait().unwrap().success());
+        assert_eq!(feeds_in_the_middle.first(), Some(&Feed::Phase), "{player}");
+        scratch.sh(&format!("cmp frames <({})", player.replace("CLIP", "film.mp4")));
+        eventually("its session ended", || scratch.status().streams.is_empty());
     }
     scratch.sh("cp m/.reelfs/bulk/film.mp4 copy; cmp copy film.mp4; reelfs unmount m; reelfs extract d{1..3}.img out; cmp out/film.mp4 film.mp4");
 }
