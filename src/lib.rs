@@ -21,6 +21,8 @@ mod schedule;
 pub mod simulate;
 mod site;
 mod stream;
+#[cfg(test)]
+mod testing;
 mod text;
 mod tier;
 pub mod units;

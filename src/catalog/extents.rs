@@ -173,31 +173,44 @@ impl ExtentMap {
 mod tests {
     use super::*;
     use crate::layout::{Code, Shape};
+    use crate::testing::seeded;
+    use proptest::prelude::*;
     use std::collections::BTreeSet;
 
-    #[test]
-    fn rows_are_given_up_exactly_when_their_last_byte_goes() {
-        const LEN: u64 = 400;
-        let mut random = fastrand::Rng::with_seed(2);
-        let (mut map, mut bytes, mut held) =
-            (ExtentMap::default(), vec![None; LEN as usize], BTreeSet::new());
-        for id in 0..3000 {
-            let start = random.u64(..LEN);
-            let range = start..random.u64(start + 1..=LEN.min(start + 90));
-            let shape =
-                Shape { code: Code::Parity { data: 1, checks: 0 }, element: 16, row: 16, is_tail: false };
-            let run =
-                (id % 4 > 0).then(|| Arc::new(Run { id: RunId(id), base: start, shape, members: [].into() }));
-            range
-                .clone()
-                .for_each(|at| bytes[at as usize] = run.as_ref().map(|run| (run.id, run.row_at(at))));
-            held.extend(bytes.iter().flatten().copied());
-            for (run, rows) in map.set(range, run.map(Backing::Stored)) {
-                rows.for_each(|row| assert!(held.remove(&(run.id, row)), "a row was given up twice"));
+    const LEN: u64 = 400;
+    const SHAPE: Shape =
+        Shape { code: Code::Parity { data: 1, checks: 0 }, element: 16, row: 16, is_tail: false };
+
+    /// A range of the file, and whether it is written or becomes a hole.
+    fn change() -> impl Strategy<Value = (Range<u64>, bool)> {
+        let range = (0..LEN, 1..=90u64).prop_map(|(start, len)| start..LEN.min(start + len));
+        (range, prop::bool::weighted(0.75))
+    }
+
+    proptest! {
+        #![proptest_config(seeded(64))]
+
+        #[test]
+        fn rows_are_given_up_exactly_when_their_last_byte_goes(changes in prop::collection::vec(change(), 1..100)) {
+            let mut map = ExtentMap::default();
+            let mut row_of_byte = vec![None; LEN as usize];
+            let mut held = BTreeSet::new();
+            for (id, (range, is_write)) in (0..).zip(changes) {
+                let run = Run { id: RunId(id), base: range.start, shape: SHAPE, members: [].into() };
+                for at in range.clone() {
+                    row_of_byte[at as usize] = is_write.then(|| (run.id, run.row_at(at)));
+                }
+                held.extend(row_of_byte.iter().flatten().copied());
+                let backing = is_write.then(|| Backing::Stored(Arc::new(run)));
+                for (run, rows) in map.set(range, backing) {
+                    for row in rows {
+                        prop_assert!(held.remove(&(run.id, row)), "a row was given up twice");
+                    }
+                }
+                prop_assert_eq!(&held, &BTreeSet::from_iter(row_of_byte.iter().flatten().copied()));
+                prop_assert_eq!(map.rows().iter().map(|(_, rows)| span(rows)).sum::<u64>(), held.len() as u64);
+                prop_assert_eq!(map.stored(), row_of_byte.iter().flatten().count() as u64);
             }
-            assert_eq!(held, bytes.iter().flatten().copied().collect());
-            assert_eq!(map.rows().iter().map(|(_, rows)| span(rows)).sum::<u64>(), held.len() as u64);
-            assert_eq!(map.stored(), bytes.iter().flatten().count() as u64);
         }
     }
 

@@ -121,17 +121,40 @@ impl FreeList {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::seeded;
+    use proptest::prelude::*;
 
-    #[test]
-    fn what_is_given_back_in_any_order_merges_again() {
-        let mut list = FreeList::default();
-        list.give(0..1000);
-        let whole = list.clone();
-        let mut pieces: Vec<_> = (0..100).map(|i| i * 10..i * 10 + 10).collect();
-        assert!(pieces.iter().all(|piece| list.take(piece)));
-        assert!(!list.take(&(5..6)) && list.best_fit(1).is_none());
-        fastrand::Rng::with_seed(3).shuffle(&mut pieces);
-        pieces.into_iter().for_each(|piece| list.give(piece));
-        assert_eq!(list, whole);
+    /// Adjoining ranges that begin at 0, in any order.
+    fn shuffled_pieces() -> impl Strategy<Value = Vec<Range<u64>>> {
+        let lay_out = |lens: Vec<u64>| {
+            let mut pieces = Vec::new();
+            let mut start = 0;
+            for len in lens {
+                pieces.push(start..start + len);
+                start += len;
+            }
+            pieces
+        };
+        prop::collection::vec(1..20u64, 1..60).prop_map(lay_out).prop_shuffle()
+    }
+
+    proptest! {
+        #![proptest_config(seeded(100))]
+
+        #[test]
+        fn what_is_given_back_in_any_order_merges_again(pieces in shuffled_pieces()) {
+            let mut list = FreeList::default();
+            list.give(0..pieces.iter().map(span).sum());
+            let whole = list.clone();
+            for piece in &pieces {
+                prop_assert!(list.take(piece));
+                prop_assert!(!list.take(piece), "{:?} was taken twice", piece);
+            }
+            prop_assert_eq!(list.best_fit(1), None);
+            for piece in pieces {
+                list.give(piece);
+            }
+            prop_assert_eq!(list, whole);
+        }
     }
 }

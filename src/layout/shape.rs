@@ -153,7 +153,10 @@ impl Shape {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::seeded;
     use crate::units::MIB;
+    use proptest::prelude::*;
+    use proptest::sample::select;
 
     #[test]
     fn names_are_read_in_any_case_and_padded_when_shown() {
@@ -164,20 +167,25 @@ mod tests {
         assert!(error.contains("raid5") && error.contains("none, mirror, parity or parity2"), "{error}");
     }
 
-    #[test]
-    fn tails_hold_their_bytes_with_no_empty_element() {
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..20_000 {
-            let redundancy = random
-                .choice([Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2])
-                .unwrap();
-            let layout = random.choice([Layout::Horizontal, Layout::Vertical, Layout::Clustered]).unwrap();
-            let full = Shape::full(redundancy, layout, random.usize(3..14), random.u64(1..9) * MIB).unwrap();
-            let len = 1 + (random.u64(..full.row) >> random.u32(..16));
+    proptest! {
+        #![proptest_config(seeded(10_000))]
+
+        #[test]
+        fn tails_hold_their_bytes_with_no_empty_element(
+            redundancy in select(&[Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2]),
+            layout in select(&[Layout::Horizontal, Layout::Vertical, Layout::Clustered]),
+            disks in 3..14usize,
+            element_mebibytes in 1..9u64,
+            offset in any::<u64>(),
+            // Without these, short tails would be rare.
+            halvings in 0..16u32,
+        ) {
+            let full = Shape::full(redundancy, layout, disks, element_mebibytes * MIB).unwrap();
+            let len = 1 + ((offset % full.row) >> halvings);
             let tail = full.tail(redundancy, len);
-            assert_eq!(len.div_ceil(tail.element), tail.code.data() as u64, "{full:?} {tail:?}");
-            assert_eq!(tail.code.tolerance(), redundancy.tolerance());
-            assert!(tail.element <= full.element && tail.code.members() <= full.code.members());
+            prop_assert_eq!(len.div_ceil(tail.element), tail.code.data() as u64, "{:?} {:?}", full, tail);
+            prop_assert_eq!(tail.code.tolerance(), redundancy.tolerance());
+            prop_assert!(tail.element <= full.element && tail.code.members() <= full.code.members());
         }
     }
 }
