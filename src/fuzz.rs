@@ -5,7 +5,13 @@ use crate::catalog::superblock::{Overwritten, SMALLEST_DISK, Superblock};
 use crate::catalog::{Salvage, assemble, load, log};
 use crate::disk::model::{ModelDisk, Power};
 use crate::disk::{BLOCK, Buffer, Disk};
-use crate::volume::{FormatOptions, MountOptions, Opened, Repair, Volume, check_disks, format_disks};
+use crate::offline::FormatOptions;
+use crate::offline::Repair;
+use crate::offline::check_disks;
+use crate::offline::format_disks;
+use crate::volume::MountOptions;
+use crate::volume::Opened;
+use crate::volume::Volume;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -40,8 +46,8 @@ fn with_log(frames: impl FnOnce(u64) -> Vec<u8>) -> Vec<Arc<dyn Disk>> {
     let mut bytes = Vec::new();
     for disk in &disks {
         let mut superblock = Superblock::read(&**disk).expect("it was just written").superblock;
-        let (place, own) =
-            (&mut superblock.config.log, disks.iter().position(|other| Arc::ptr_eq(other, disk)));
+        let place = &mut superblock.config.log;
+        let own = disks.iter().position(|other| Arc::ptr_eq(other, disk));
         bytes.extend(frames.take().map(|frames| frames(place.id)).unwrap_or_default());
         bytes.truncate(LONGEST_LOG);
         for copy in place.copies.iter().filter(|copy| Some(copy.disk.index()) == own) {
@@ -107,7 +113,7 @@ pub fn container(bytes: &[u8]) {
 pub fn admin(bytes: &[u8]) {
     let _ = (
         crate::control::read_request(bytes),
-        crate::tier::medium::read_manifest(bytes),
+        crate::library::medium::read_manifest(bytes),
         crate::site::read_tree(bytes),
     );
     let text = String::from_utf8_lossy(bytes);

@@ -50,10 +50,11 @@ pub fn import(sources: &[PathBuf], to: &Path, progress: &dyn Fn(u64, u64)) -> Re
         .iter()
         .try_for_each(|source| source.symlink_metadata().map(drop).with_context(|| show_path(source)))?;
     fs::create_dir_all(to).with_context(|| format!("cannot make {}", show_path(to)))?;
-    let (to, mut items) = (to.canonicalize()?, Vec::new());
+    let to = to.canonicalize()?;
+    let mut items = Vec::new();
     for source in sources {
-        let (whole, spelled) =
-            (source.canonicalize().unwrap_or(source.clone()), source.as_os_str().as_encoded_bytes());
+        let whole = source.canonicalize().unwrap_or(source.clone());
+        let spelled = source.as_os_str().as_encoded_bytes();
         ensure!(!to.starts_with(&whole), "{} would be copied into itself", show_path(source));
         let top =
             source.file_name().filter(|_| !spelled.ends_with(b"/.")).map_or(to.clone(), |name| to.join(name));
@@ -109,7 +110,9 @@ fn require_all_kept(lacking: &[OsString]) -> Result<()> {
 
 impl Importer<'_> {
     fn run(&mut self, items: &[Item]) -> Result<()> {
-        let (mut first_names, mut links, mut batch) = (HashMap::new(), Vec::new(), Vec::new());
+        let mut first_names = HashMap::new();
+        let mut links = Vec::new();
+        let mut batch = Vec::new();
         let mut first_name = |item: &'_ Item| {
             first_names.entry((item.found.dev(), item.found.ino())).or_insert(item.to.clone()).clone()
         };
@@ -172,7 +175,8 @@ impl Importer<'_> {
     }
 
     fn is_same(&mut self, item: &Item, len: u64) -> Result<bool> {
-        let (source, copy) = (File::open(&item.from)?, self.open_copy(item)?);
+        let source = File::open(&item.from)?;
+        let copy = self.open_copy(item)?;
         let [mut wanted, mut found] = [0; 2].map(|_| vec![0; len.min(MIB) as usize]);
         for at in (0..len).step_by(MIB as usize) {
             let step = MIB.min(len - at) as usize;
@@ -189,7 +193,8 @@ impl Importer<'_> {
 
     /// Returns whether it has written a file that must be verified.
     fn make(&mut self, item: &Item) -> Result<bool> {
-        let (Item { from, to, found }, there) = (item, item.to.symlink_metadata().ok());
+        let Item { from, to, found } = item;
+        let there = item.to.symlink_metadata().ok();
         let in_the_way = || format!("{} is there already, and differs; move or delete it", show_path(to));
         ensure!(there.as_ref().is_none_or(|there| there.file_type() == found.file_type()), in_the_way());
         match there {
@@ -223,10 +228,8 @@ impl Importer<'_> {
 
     /// Holes stay holes.
     fn copy(&mut self, Item { from, to, found }: &Item, mut at: u64) -> Result<()> {
-        let (source, copy) = (
-            File::open(from)?,
-            File::options().write(true).create(true).truncate(false).mode(UNFINISHED).open(to)?,
-        );
+        let source = File::open(from)?;
+        let copy = File::options().write(true).create(true).truncate(false).mode(UNFINISHED).open(to)?;
         let mut buffer = vec![0; found.len().min(MIB) as usize];
         while at < found.len() {
             let data = match lseek(&source, at as i64, Whence::SeekData) {
@@ -256,8 +259,8 @@ impl Importer<'_> {
                     fs::remove_file(&item.to)?;
                     bail!("it has changed meanwhile, or was not read the same twice; run this again");
                 }
-                (this.outcome.files, this.outcome.bytes) =
-                    (this.outcome.files + 1, this.outcome.bytes + item.found.len());
+                this.outcome.files += 1;
+                this.outcome.bytes += item.found.len();
                 this.restore(item)
             })?;
         }

@@ -1,26 +1,34 @@
 //! A real-time media filesystem: a stream that was admitted never stalls, and no byte is lost.
 //!
 //! The public API is what the programs do: [`format()`] disks, [`serve`] a mount, give it orders through
-//! [`Admin`], [`check`] or [`extract`] it offline, [`plan`] for it, and [`simulate`] it. `docs/design.md` describes the layers.
+//! [`Admin`], [`check`] or [`extract`] it offline, [`plan`] for it, and [`simulate`] it. `docs/design.md` describes the parts.
 
 mod array;
+mod caller;
 mod catalog;
 mod control;
 mod daemon;
 mod disk;
+mod file;
 mod fuse;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
 mod ingest;
 mod layout;
+mod library;
+mod maintenance;
 mod media;
+mod meta;
+mod offline;
 pub mod plan;
 pub mod report;
 mod schedule;
 pub mod simulate;
 mod site;
+mod store;
 mod stream;
+mod sync;
 #[cfg(test)]
 mod testing;
 mod text;
@@ -33,9 +41,8 @@ pub use daemon::serve;
 pub use disk::{DiskModel, Striping};
 pub use ingest::import;
 pub use layout::{Layout, Redundancy};
+#[cfg(feature = "bench")]
 #[doc(hidden)]
-pub use volume::enter_phantoms;
-pub use volume::{
-    FormatOptions, Identity, MountOptions, Repair, check, check_with, extract, extract_with_catalog,
-    find_disks, format, identify,
-};
+pub use offline::enter_phantoms;
+pub use offline::{FormatOptions, Repair, check, check_with, extract, extract_with_catalog, format};
+pub use volume::{Identity, MountOptions, find_disks, identify};

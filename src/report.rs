@@ -19,6 +19,7 @@ macro_rules! report {
 }
 
 mod cold;
+pub(crate) mod heat;
 mod sites;
 
 pub use cold::*;

@@ -163,6 +163,14 @@ pub(crate) fn time_or_zero(text: &str) -> Result<Duration, UnitError> {
     if matches!(text.trim(), "0" | "0s") { Ok(Duration::ZERO) } else { parse_duration(text) }
 }
 
+/// A share such as `80%`, as a part of one.
+pub(crate) fn percent(text: &str) -> anyhow::Result<f64> {
+    use anyhow::Context;
+    let number =
+        text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|number| number.parse::<u8>().ok());
+    Ok(f64::from(number.filter(|number| *number <= 100).context("write 0% to 100%")?) / 100.0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,9 +4,9 @@
 //! Invariant: nothing is written to a device, not even a claim, unless it has passed its proof since it was
 //! opened and since its last error.
 
-use super::Shared;
 use super::claim::{self, Claim, Override};
 use super::locator::Search;
+use super::shared::Shared;
 use super::unflushed::Unflushed;
 use crate::catalog::superblock::{Absence, Head, Kinship, Superblock};
 use crate::disk::{Access, Buffer, Disk};

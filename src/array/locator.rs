@@ -4,7 +4,7 @@
 use crate::catalog::superblock::{Superblock, SuperblockError};
 use crate::disk::sysfs::{BlockDevice, block_devices};
 use crate::disk::{self, Access, Disk};
-use parking_lot::Mutex;
+use crate::sync::{Mutex, rank};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
@@ -18,9 +18,9 @@ const PERSISTENCE: Duration = Duration::from_secs(600);
 pub struct Locator {
     access: Access,
     /// Each path, with the member that is open at it.
-    paths: Mutex<BTreeMap<PathBuf, Option<Uuid>>>,
+    paths: Mutex<BTreeMap<PathBuf, Option<Uuid>>, rank::Value>,
     /// Disks that were given open, with no path.
-    devices: Mutex<Vec<GivenDevice>>,
+    devices: Mutex<Vec<GivenDevice>, rank::Locator>,
     /// The block devices at the time of mounting. `None` if no others are looked for.
     known: Option<BTreeSet<BlockDevice>>,
 }

@@ -4,13 +4,13 @@
 //! So a write or a flush fails only on a full host, or when the member was abandoned. A read also fails
 //! where a disk that answers cannot read a sector.
 
-use super::Shared;
 use super::claim::{RENEW_EVERY, TRUSTED};
 use super::link::{Handle, Link, Trouble};
+use super::shared::Shared;
 use crate::catalog::superblock::{Absence, Member, Witness};
 use crate::disk::{BLOCK, Buffer, Disk, SharedSlice, is_host_full};
+use crate::sync::{Condvar, Mutex, rank};
 use crate::units::MIB;
-use parking_lot::{Condvar, Mutex};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -81,8 +81,8 @@ pub struct MemberDisk {
     size: u64,
     name: String,
     /// Held for the length of a command. It is taken before `state`.
-    link: Mutex<Link>,
-    state: Mutex<State>,
+    link: Mutex<Link, rank::MemberLink>,
+    state: Mutex<State, rank::MemberState>,
     changed: Condvar,
 }
 
@@ -212,7 +212,7 @@ impl MemberDisk {
                 return self.link.lock().close();
             }
             drop(state);
-            // A command that has the link does all this itself.
+            // If a command holds the link, skip this pass: the command checks and reconnects the device itself.
             let Some(mut link) = self.link.try_lock_for(RENEW_EVERY / 4) else { continue };
             // The search below can hang in some other device, so the removal is made known first.
             if let Err(trouble) = link.check_idle() {

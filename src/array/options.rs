@@ -1,5 +1,6 @@
 //! The mount options that say how long a disk is waited for, and whose claim on it may be broken.
 
+use crate::schedule::DiskTimeouts;
 use crate::units::parse_duration;
 use anyhow::{Result, ensure};
 use std::time::Duration;
@@ -41,6 +42,20 @@ impl DiskOptions {
     /// For `check` and `extract`, which go on without a disk that has been gone for a few seconds.
     pub fn offline() -> Self {
         Self { outage_wait: Duration::from_secs(10), resumes: false, ..Self::default() }
+    }
+
+    /// How long an outage is waited out while the volume starts or closes, when nobody is there to mend it.
+    pub fn unattended_wait(&self) -> Duration {
+        self.outage_wait.min(self.write_timeout)
+    }
+
+    pub fn timeouts(&self) -> DiskTimeouts {
+        DiskTimeouts {
+            write_timeout: self.write_timeout.as_secs_f64(),
+            gone_timeout: self.gone_timeout.as_secs_f64(),
+            disk_timeout: self.disk_timeout.as_secs_f64(),
+            outage_wait: self.outage_wait.as_secs_f64(),
+        }
     }
 
     /// Takes one mount option. Returns false if it is not one of these.

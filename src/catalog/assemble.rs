@@ -202,7 +202,8 @@ impl Assembly {
             return found.head.objection().map(|objection| format!("{objection}; {remedy}"));
         }
         if device.size() < member.size {
-            let (was, is) = (show_size(member.size), show_size(device.size()));
+            let was = show_size(member.size);
+            let is = show_size(device.size());
             return Some(format!("is damaged: it has shrunk from {was} to {is}"));
         }
         if member.state != DiskState::Failed {

@@ -139,7 +139,8 @@ impl Catalog {
             _ => return Err(Inconsistent("an impossible archive")),
         };
         self.holdings.findings.follow_archive(ino, old.as_ref(), new);
-        let (dead, key) = (&mut self.holdings.dead, |part: &Part| (part.medium, part.file.clone()));
+        let dead = &mut self.holdings.dead;
+        let key = |part: &Part| (part.medium, part.file.clone());
         dead.extend(
             old.iter().flat_map(|old| old.archive.parts()).map(|part| (key(part), span(&part.range))),
         );

@@ -133,8 +133,12 @@ impl ExtentMap {
                 None => new.push(extent),
             }
         }
-        old.iter().for_each(|extent| self.count(extent, u64::wrapping_sub));
-        new.iter().for_each(|extent| self.count(extent, u64::wrapping_add));
+        for extent in old.iter() {
+            self.count(extent, u64::wrapping_sub);
+        }
+        for extent in new.iter() {
+            self.count(extent, u64::wrapping_add);
+        }
         if self.extents.is_empty() {
             // Most files never have a second extent.
             self.extents.reserve_exact(new.len());

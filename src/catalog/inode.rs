@@ -1,14 +1,14 @@
 //! An inode as it is held in memory.
 
 use super::{Archived, Attrs, Clip, ExtentMap, Ino, Kind, Name, Periodic, Timestamp};
-use parking_lot::RwLock;
+use crate::sync::{RwLock, rank};
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 /// Open files share it, so that reading takes no lock on the catalog.
-pub type SharedMap = Arc<RwLock<ExtentMap>>;
+pub type SharedMap = Arc<RwLock<ExtentMap, rank::ExtentMap>>;
 
 pub struct Inode {
     pub attrs: Attrs,

@@ -55,7 +55,8 @@ impl Losses {
 }
 
 pub fn load(assembly: &Assembly, salvage: Salvage) -> Result<Loaded, LoadError> {
-    let (config, place) = (&assembly.config, &assembly.config.log);
+    let config = &assembly.config;
+    let place = &assembly.config.log;
     let mut readers = Vec::new();
     for copy in &place.copies {
         readers.extend(assembly.disk(copy.disk).map(|disk| Reader::new(&**disk, copy, place)));

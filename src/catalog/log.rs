@@ -75,7 +75,8 @@ impl Header {
 
 /// The frames with which log `id` begins.
 pub fn checkpoint(id: u64, catalog: &Catalog) -> Vec<u8> {
-    let (mut frames, mut payload) = (Vec::new(), Vec::new());
+    let mut frames = Vec::new();
+    let mut payload = Vec::new();
     catalog.snapshot(|record| {
         let before = payload.len();
         encode(record, &mut payload);
@@ -191,7 +192,8 @@ impl Iterator for Replay<'_> {
     type Item = Entry;
 
     fn next(&mut self) -> Option<Entry> {
-        let (start, known) = (self.offset, self.place.known_len);
+        let start = self.offset;
+        let known = self.place.known_len;
         if self.place.clean && start >= known {
             return None;
         }

@@ -196,7 +196,8 @@ impl Catalog {
     }
 
     fn adopt_extents(&mut self, ino: Ino, donor: Ino) -> Result<(), Inconsistent> {
-        let (own, given) = (self.map_of(ino)?, self.map_of(donor)?);
+        let own = self.map_of(ino)?;
+        let given = self.map_of(donor)?;
         let given = std::mem::take(&mut *given.write());
         self.map(ino, &(0..LARGEST_FILE), &None)?;
         *own.write() = given;
@@ -255,7 +256,8 @@ impl Catalog {
         }
         entries.subfolders += u32::from(is_folder);
         let inode = self.inode_mut(ino)?;
-        (inode.links, inode.parent) = (inode.links + 1, folder);
+        inode.links += 1;
+        inode.parent = folder;
         Ok(())
     }
 
@@ -300,14 +302,18 @@ impl Catalog {
     pub fn snapshot(&self, mut emit: impl FnMut(&Record)) {
         emit(&Record::NextIno(self.next_ino));
         let Holdings { bookings, libraries, media, dead, findings } = &self.holdings;
-        bookings
-            .iter()
-            .for_each(|(id, booking)| emit(&Record::Booking { id: *id, booking: Some(booking.clone()) }));
-        libraries.iter().for_each(|(id, source)| emit(&Record::Library { id: *id, source: source.clone() }));
-        media.iter().for_each(|(id, medium)| emit(&Record::Medium { id: *id, medium: medium.clone() }));
-        dead.iter().for_each(|((medium, file), size)| {
+        for (id, booking) in bookings.iter() {
+            emit(&Record::Booking { id: *id, booking: Some(booking.clone()) });
+        }
+        for (id, source) in libraries.iter() {
+            emit(&Record::Library { id: *id, source: source.clone() });
+        }
+        for (id, medium) in media.iter() {
+            emit(&Record::Medium { id: *id, medium: medium.clone() });
+        }
+        for ((medium, file), size) in dead.iter() {
             emit(&Record::Dead { medium: *medium, file: file.clone(), size: Some(*size) })
-        });
+        }
         for (&ino, inode) in &self.inodes {
             emit(&Record::Inode { ino, attrs: inode.attrs });
             for (name, value) in &inode.xattrs {
@@ -315,10 +321,12 @@ impl Catalog {
             }
             match &inode.body {
                 Body::File { map, clip, periodic, archived, used } => {
-                    archived.iter().for_each(|archived| {
+                    for archived in archived.iter() {
                         emit(&Record::Archive { ino, archived: Some(archived.clone()) })
-                    });
-                    used.iter().for_each(|at| emit(&Record::Used { ino, at: **at }));
+                    }
+                    for at in used.iter() {
+                        emit(&Record::Used { ino, at: **at });
+                    }
                     if let Some(matrix) = &map.read().matrix {
                         emit(&Record::Matrix { ino, matrix: Some((**matrix).clone()) });
                     }
@@ -332,14 +340,18 @@ impl Catalog {
                             backing: Some(extent.backing.clone()),
                         });
                     }
-                    clip.iter().for_each(|clip| emit(&Record::Probed { ino, clip: Some((**clip).clone()) }));
+                    for clip in clip.iter() {
+                        emit(&Record::Probed { ino, clip: Some((**clip).clone()) });
+                    }
                 }
                 Body::Symlink(target) => emit(&Record::Target { ino, target: target.clone() }),
                 Body::Folder(_) | Body::Special => {}
             }
         }
         findings.records(&mut emit);
-        self.damage.records().for_each(|record| emit(&record));
+        for record in self.damage.records() {
+            emit(&record);
+        }
         // A file inherits settings through the link that was made last, so that link is replayed last.
         self.emit_links(&mut emit, |folder, inode| inode.parent != folder);
         self.emit_links(&mut emit, |folder, inode| inode.parent == folder);

@@ -149,7 +149,8 @@ impl Catalog {
             _ => {}
         }
         // A name that stays keeps its place in listings.
-        let (from_cookie, to_cookie) = (self.folder(from.0)?.cookie(from.1), self.folder(to.0)?.cookie(to.1));
+        let from_cookie = self.folder(from.0)?.cookie(from.1);
+        let to_cookie = self.folder(to.0)?.cookie(to.1);
         self.record(Record::Unlink { folder: from.0, name: from.1.into() });
         if displaced.is_some() {
             self.record(Record::Unlink { folder: to.0, name: to.1.into() });
@@ -173,8 +174,12 @@ impl Catalog {
 
     fn touch_all(&mut self, folders: &[Ino], named: &[Ino]) {
         let now = Timestamp::now();
-        folders.iter().for_each(|folder| self.touch(*folder, now));
-        named.iter().for_each(|ino| self.update(*ino, |attrs| attrs.changed = now));
+        for folder in folders.iter() {
+            self.touch(*folder, now);
+        }
+        for ino in named.iter() {
+            self.update(*ino, |attrs| attrs.changed = now);
+        }
     }
 
     /// The regular files at or below `top`, leaving out whatever does not pass `filter`, with all that is in it.
@@ -183,7 +188,8 @@ impl Catalog {
         top: Ino,
         filter: impl Fn(Ino, &Inode) -> bool,
     ) -> std::collections::BTreeSet<Ino> {
-        let (mut open, mut files) = (vec![top], std::collections::BTreeSet::new());
+        let mut open = vec![top];
+        let mut files = std::collections::BTreeSet::new();
         while let Some(ino) = open.pop() {
             let Some(inode) = self.inode(ino).filter(|inode| filter(ino, inode)) else { continue };
             open.extend(inode.folder().into_iter().flat_map(|folder| folder.after(0)).map(|entry| entry.2));
@@ -205,7 +211,8 @@ impl Catalog {
         let name_in = |folder: Ino, ino: Ino| {
             Some((folder, self.folder(folder).ok()?.after(0).find(|entry| entry.2 == ino)?.1))
         };
-        let (mut names, mut at) = (Vec::new(), ino);
+        let mut names = Vec::new();
+        let mut at = ino;
         while at != Ino::ROOT {
             let linked = self.inode(at).filter(|inode| inode.links > 0);
             // The link that `parent` remembers may have gone while another stays.

@@ -67,7 +67,8 @@ pub struct Space {
 
 impl Space {
     pub fn new(config: &Config) -> Self {
-        let (redundancy, element) = (config.redundancy, config.element);
+        let redundancy = config.redundancy;
+        let element = config.element;
         let mut space = Self {
             redundancy,
             element,
@@ -76,7 +77,9 @@ impl Space {
             open: DiskSet::default(),
             nodes: config.nodes(),
         };
-        config.members().for_each(|(disk, member)| space.add(disk, member.usable()));
+        for (disk, member) in config.members() {
+            space.add(disk, member.usable());
+        }
         space.open = config.disks(|_| true);
         space
     }
@@ -266,7 +269,8 @@ impl Space {
         disks.sort_by_key(|disk| std::cmp::Reverse(self.free_on(*disk)));
         if let Some(&emptiest) = disks.first().filter(|_| self.nodes.count() > 1) {
             // Among disks that are about as empty, the striping decides.
-            let (enough, from) = (self.free_on(emptiest) / 8 * 7, self.nodes.rank(emptiest));
+            let enough = self.free_on(emptiest) / 8 * 7;
+            let from = self.nodes.rank(emptiest);
             let alike = disks.partition_point(|disk| self.free_on(*disk) >= enough);
             disks[..alike].sort_by_cached_key(|disk| (self.nodes.rank(*disk) < from, self.nodes.rank(*disk)));
             disks = self.nodes.spread(disks);
@@ -402,7 +406,8 @@ impl Space {
         if shape != plot.run.shape || best.zip(own).any(|(best, own)| own < best - best / 8) {
             return;
         }
-        let (end, stride) = (plot.rows.end, stored_len(shape.element));
+        let end = plot.rows.end;
+        let stride = stored_len(shape.element);
         let room: Vec<_> = plot
             .run
             .footprint(end..end)

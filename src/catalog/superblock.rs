@@ -70,7 +70,9 @@ pub struct Member {
 
 impl Member {
     pub fn new(disk: &dyn Disk, model: DiskModel, state: DiskState) -> Self {
-        let (uuid, size, last_seen_as) = (Uuid::new_v4(), disk.size(), Self::short_name(disk));
+        let uuid = Uuid::new_v4();
+        let size = disk.size();
+        let last_seen_as = Self::short_name(disk);
         Self {
             uuid,
             size,
@@ -316,7 +318,7 @@ impl Superblock {
         let body = postcard::to_stdvec(self).expect("a superblock is plain data");
         assert!(
             HEADER + body.len() <= COPY_LEN as usize,
-            "the limits on paths, log pieces, sessions and missed regions bound a superblock"
+            "the limits on paths, log pieces, mounts and missed regions bound a superblock"
         );
         let checked = [&FORMAT_VERSION.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat();
         Buffer::padded(&[MAGIC, &crc_fast::crc32_iscsi(&checked).to_le_bytes()[..], &checked].concat())

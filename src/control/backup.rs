@@ -1,14 +1,15 @@
 //! `reelfs backup`. The daemon's reply is followed by the backup's bytes, which the command writes to the file.
 
 use super::{Admin, LONGEST_REPLY, Reply, Request, mounts, receive, send};
+use crate::offline::read_backup_header;
 use crate::report::BackedUp;
 use crate::units::show_path;
-use crate::volume::read_backup_header;
 use anyhow::{Context, Result, ensure};
-use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read};
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::{fs, io};
 
 impl Admin {
     /// Writes a copy of the volume's metadata to `path`. It replaces only an earlier backup of the same volume.

@@ -110,7 +110,8 @@ impl Admin {
     /// Plans the catalogue, whose clips are paths from the top of the volume, or absolute ones. With `apply`,
     /// the plan is put in force: all of it, or nothing.
     pub fn plan(&self, catalogue: &Catalogue, layout: Option<Layout>, apply: bool) -> Result<Plan> {
-        let (top, device) = (&self.mount.point, self.mount.point.metadata()?.dev());
+        let top = &self.mount.point;
+        let device = self.mount.point.metadata()?.dev();
         let find = |entry: &Entry| {
             let places = [top.join(entry.clip.trim_start_matches('/')), entry.clip.clone().into()];
             let found = places

@@ -3,8 +3,8 @@
 use super::{Admin, Request, mounts};
 use crate::catalog::LibrarySource;
 use crate::report::{Library, Outcome, Progress, Reservation};
+use crate::tier::{Job, Standing};
 use crate::units::show_path;
-use crate::volume::{Job, Standing};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -67,7 +67,7 @@ impl Admin {
     }
 
     fn require_described_outside(&self, config: &Path) -> Result<()> {
-        crate::tier::places_described(config).iter().try_for_each(|place| self.require_outside(place))
+        crate::library::places_described(config).iter().try_for_each(|place| self.require_outside(place))
     }
 
     /// A path as the daemon can use it, at this mount and every later one.

@@ -15,9 +15,11 @@ pub use cold::Order;
 pub use server::{Server, Unmount};
 
 use crate::disk::DiskModel;
+use crate::tier::Job;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io;
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::Path;
@@ -79,7 +81,7 @@ pub enum Request {
     Cancel {
         booking: u64,
     },
-    Submit(crate::volume::Job),
+    Submit(Job),
     Standing {
         order: u64,
     },

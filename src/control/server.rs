@@ -1,13 +1,18 @@
 //! The daemon's side of the admin socket.
 
 use super::{DiskSpec, Reply, Request, address, peer_uid, read_request, send};
+use crate::caller::IO_LIMIT;
 use crate::disk::{Access, is_remote};
+use crate::maintenance::NewDisk;
+use crate::offline::create_image;
+use crate::offline::make_backup;
 use crate::report::Status;
-use crate::stream::{Tally, spawn};
-use crate::volume::{NewDisk, Volume, create_image};
+use crate::sync::{Tally, spawn};
+use crate::volume::Volume;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, to_value};
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
@@ -49,8 +54,9 @@ impl Server {
         complete: impl Fn(Status) -> Status + Send + Sync + 'static,
         on_unmount: impl Fn(Unmount) + Send + Sync + 'static,
     ) {
-        let (on_unmount, complete, connections) =
-            (Arc::new(on_unmount), Arc::new(complete), Tally::default());
+        let on_unmount = Arc::new(on_unmount);
+        let complete = Arc::new(complete);
+        let connections = Tally::default();
         spawn("admin", move || {
             for stream in self.listener.incoming().flatten() {
                 let is_allowed =
@@ -65,7 +71,9 @@ impl Server {
                     reply(&stream, Err(&anyhow::anyhow!(cause)));
                     continue;
                 }
-                let (volume, on_unmount, complete) = (volume.clone(), on_unmount.clone(), complete.clone());
+                let volume = volume.clone();
+                let on_unmount = on_unmount.clone();
+                let complete = complete.clone();
                 spawn("admin", move || {
                     let _counted = counted;
                     let patient = stream
@@ -92,13 +100,13 @@ impl Server {
 }
 
 fn send_backup(volume: &Volume, mut stream: &UnixStream) {
-    match volume.backup() {
+    match make_backup(volume) {
         Ok((report, bytes)) => {
             // The client's disk may have to spin up. If the client has gone, nobody needs to hear.
-            let _ = stream.set_write_timeout(Some(crate::stream::IO_LIMIT));
+            let _ = stream.set_write_timeout(Some(IO_LIMIT));
             let _ = send(stream, &Reply::Ok(report)).and_then(|()| stream.write_all(&bytes));
         }
-        Err(error) => reply(stream, Err(&error.into())),
+        Err(error) => reply(stream, Err(&error)),
     }
 }
 
@@ -110,29 +118,36 @@ fn carry_out(volume: &Arc<Volume>, request: Request, complete: &dyn Fn(Status) -
         Request::Plan { clips, layout, apply } => {
             let clips =
                 Vec::from_iter(clips.into_iter().map(|(inode, entry)| (crate::fuse::ino_of(inode), entry)));
-            to_value(volume.plan(&clips, layout, apply)?)?
+            to_value(volume.planner().plan(&clips, layout, apply)?)?
         }
-        Request::AddLibrary { source } => to_value(volume.add_library(source)?)?,
+        Request::AddLibrary { source } => to_value(volume.tier().add_library(source)?)?,
         Request::Reserve { inode, at, length } => {
-            to_value(volume.reserve(crate::fuse::ino_of(inode), at, length)?)?
+            to_value(volume.tier().reserve(crate::fuse::ino_of(inode), at, length)?)?
         }
-        Request::Cancel { booking } => to_value(volume.cancel_reservation(booking)?)?,
-        Request::Libraries => to_value(volume.libraries())?,
-        Request::Submit(job) => to_value(volume.submit(job)?)?,
-        Request::Standing { order } => to_value(volume.standing(order)?)?,
-        Request::Scrub { wanted } => to_value(volume.scrub(wanted)?)?,
-        Request::AddDisk { new } => to_value(with_disk(&new, |new| volume.add_disk(new))?)?,
+        Request::Cancel { booking } => to_value(volume.tier().cancel_reservation(booking)?)?,
+        Request::Libraries => to_value(volume.tier().libraries())?,
+        Request::Submit(job) => to_value(volume.tier().submit(job)?)?,
+        Request::Standing { order } => to_value(volume.tier().standing(order)?)?,
+        Request::Scrub { wanted } => to_value(volume.maintenance().disks().scrub(wanted)?)?,
+        Request::AddDisk { new } => {
+            to_value(with_disk(&new, |new| volume.maintenance().disks().add_disk(new))?)?
+        }
         Request::ReplaceDisk { old, new, rebuild } => {
-            let old = volume.find_disk(&old)?;
-            if volume.take_back(old, Path::new(&new.path))? {
+            let old = volume.maintenance().disks().find_disk(&old)?;
+            if volume.maintenance().take_back(old, Path::new(&new.path))? {
                 to_value(old)?
             } else {
-                to_value(with_disk(&new, |new| volume.replace_disk(old, new, rebuild))?)?
+                to_value(with_disk(&new, |new| {
+                    volume.maintenance().disks().replace_disk(old, new, rebuild)
+                })?)?
             }
         }
-        Request::RemoveDisk { old, leaving } => {
-            to_value(volume.remove_disk(volume.find_disk(&old)?, leaving)?)?
-        }
+        Request::RemoveDisk { old, leaving } => to_value(
+            volume
+                .maintenance()
+                .disks()
+                .remove_disk(volume.maintenance().disks().find_disk(&old)?, leaving)?,
+        )?,
         Request::Unmount | Request::Backup => unreachable!("these are given the connection itself"),
     })
 }

@@ -33,11 +33,15 @@ fn render(status: &Status) -> String {
         let each = || values.iter().map(|(key, value)| (&std::slice::from_ref(key)[..label.len()], *value));
         families.extend(if name.ends_with("_total") {
             let counters = CounterVec::new(options, label).expect("the names are valid");
-            each().for_each(|(key, value)| counters.with_label_values(key).inc_by(value));
+            for (key, value) in each() {
+                counters.with_label_values(key).inc_by(value);
+            }
             counters.collect()
         } else {
             let gauges = GaugeVec::new(options, label).expect("the names are valid");
-            each().for_each(|(key, value)| gauges.with_label_values(key).set(value));
+            for (key, value) in each() {
+                gauges.with_label_values(key).set(value);
+            }
             gauges.collect()
         });
     };

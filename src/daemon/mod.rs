@@ -4,12 +4,14 @@ mod logging;
 mod metrics;
 mod publish;
 
+use crate::caller::Caller;
 use crate::control::{Server, Unmount, mounts};
 use crate::disk::Access;
+use crate::maintenance::panic_is_contained;
 use crate::report::Status;
-use crate::stream::{Caller, spawn};
+use crate::sync::spawn;
 use crate::units::show_path;
-use crate::volume::{MountOptions, Opened, Volume, find_disks, identify, panic_is_contained};
+use crate::volume::{MountOptions, Opened, Volume, find_disks, identify};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -65,7 +67,7 @@ pub fn serve(
     logging::start(options.log.as_deref(), options.log_level).context("cannot open the log")?;
     // A thread that died alone would leave a mount that hangs. The log on disk is always consistent.
     std::panic::set_hook(Box::new(|panic| {
-        log::error!("internal error: {panic}");
+        tracing::error!("internal error: {panic}");
         if !panic_is_contained() {
             std::process::abort();
         }
@@ -97,9 +99,9 @@ pub fn serve(
     let stored =
         closed.map_err(anyhow::Error::from).and(written_back).context("not everything could be stored");
     match &stored {
-        Ok(()) => log::debug!("{} is unmounted", show_path(&point)),
+        Ok(()) => tracing::debug!("{} is unmounted", show_path(&point)),
         // The caller prints the error, but once the terminal is left nobody would see that.
-        Err(error) if logging::is_detached() => log::error!("{}: {error:#}", show_path(&point)),
+        Err(error) if logging::is_detached() => tracing::error!("{}: {error:#}", show_path(&point)),
         Err(_) => {}
     }
     for asker in askers {
@@ -114,7 +116,7 @@ fn prepare(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
     while let Some(mount) = mounts::containing(&point)?.filter(|mount| mount.point == point) {
         // A daemon that was killed a moment ago may not have closed its end yet; asking it waits for that.
         ensure!(mount.is_dead(), "a volume is mounted at {} already; unmount it first", show_path(given));
-        log::warn!("clearing the dead mount at {}", show_path(&point));
+        tracing::warn!("clearing the dead mount at {}", show_path(&point));
         mounts::unmount(&point, true)?;
     }
     match point.metadata() {
@@ -142,16 +144,19 @@ fn start(
     let published = publish::start(volume, options)?;
     let metrics = options.web.metrics.map(|address| metrics::start(volume, address)).transpose()?;
     let mount = OwnMount { word: server.word.clone(), first_point: point.into() };
-    let source = mounts::source(&volume.label(), &mount.word);
+    let source = mounts::source(&volume.meta().config().label.clone(), &mount.word);
     let mounted = crate::fuse::mount(volume.clone(), point, source, options).with_context(|| {
         format!(
             "cannot mount at {} (it takes the fuse3 package, access to /dev/fuse, and a folder of your own)",
             show_path(point)
         )
     })?;
-    let (ended, asked) = (events.clone(), events.clone());
+    let ended = events.clone();
+    let asked = events.clone();
     spawn("fuse", move || {
-        mounted.run().unwrap_or_else(|error| log::error!("the connection to the kernel has failed: {error}"));
+        mounted
+            .run()
+            .unwrap_or_else(|error| tracing::error!("the connection to the kernel has failed: {error}"));
         let _ = ended.send(Event::Ended);
     });
     let complete = move |status| Status {
@@ -183,7 +188,9 @@ fn wait_for_end(volume: &Volume, mount: &OwnMount, events: &Receiver<Event>) -> 
                 let outcome = Err(anyhow!(
                     "it is still mounted elsewhere, such as in a container; the disks are released when that ends"
                 ));
-                askers.drain(..).for_each(|asker| asker.answer(&outcome));
+                for asker in askers.drain(..) {
+                    asker.answer(&outcome);
+                }
             }
         }
     }
@@ -191,14 +198,14 @@ fn wait_for_end(volume: &Volume, mount: &OwnMount, events: &Receiver<Event>) -> 
 
 /// Unmounts, unless that would lose something or files are open.
 fn store_and_unmount(volume: &Volume, mount: &OwnMount) -> Result<()> {
-    if let Err(error) = volume.sync_all(&Caller::internal()) {
+    if let Err(error) = volume.files().sync_all(&Caller::internal()) {
         bail!(
             "not everything could be stored: {error}. The volume stays mounted so that nothing is lost; \
              mend that and try again, or give up what is only in memory with `kill {}`",
             std::process::id()
         );
     }
-    volume.require_lasting_disks()?;
+    volume.maintenance().disks().require_lasting_disks()?;
     mounts::unmount(&mount.point()?, false)
 }
 
@@ -207,13 +214,13 @@ fn detach(mount: &OwnMount) -> Result<()> {
     let point = match mount.point() {
         Ok(point) => point,
         Err(error) => {
-            log::warn!("{} is not unmounted: {error:#}", show_path(&mount.first_point));
+            tracing::warn!("{} is not unmounted: {error:#}", show_path(&mount.first_point));
             return Ok(());
         }
     };
     let written_back = mounts::write_back(&point).context("the last sync failed");
     if let Err(error) = mounts::unmount(&point, true) {
-        log::error!("cannot unmount {}: {error:#}", show_path(&point));
+        tracing::error!("cannot unmount {}: {error:#}", show_path(&point));
     }
     written_back
 }

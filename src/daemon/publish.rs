@@ -1,13 +1,15 @@
 //! Serves one folder over HTTP, to those who have the token. Each connection is a viewer, and is admitted as one.
 
+use crate::caller::Caller;
 use crate::catalog::Ino;
+use crate::file::Error;
+use crate::file::OpenMode;
 use crate::site::{Asked, BLOCK, BLOCKS, Listener, Reply, TREE, read_token, refusal};
-use crate::stream::Caller;
 use crate::units::show_path;
-use crate::volume::{Error, MountOptions, OpenMode, Volume};
+use crate::volume::{MountOptions, Volume};
 use anyhow::{Context, Result, ensure};
-use hyper::header::{self, HeaderName};
-use hyper::{Method, Response, StatusCode};
+use hyper::header::HeaderName;
+use hyper::{Method, Response, StatusCode, header};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -30,11 +32,11 @@ pub fn start(volume: &Arc<Volume>, options: &MountOptions) -> Result<Option<Stri
     ensure!(web.certificate.is_some() == web.key.is_some(), "tls_cert and tls_key go together");
     let tls = web.certificate.as_deref().zip(web.key.as_deref());
     if tls.is_none() && !web.listen.ip().is_loopback() {
-        log::warn!("the token and the files cross the network unencrypted; set tls_cert and tls_key");
+        tracing::warn!("the token and the files cross the network unencrypted; set tls_cert and tls_key");
     }
     let publisher = Publisher { volume: volume.clone(), folder: folder.as_os_str().as_bytes().into(), token };
-    if volume.descend(Ino::ROOT, &publisher.folder).is_err() {
-        log::warn!("there is no folder {} in the volume to publish yet", show_path(folder));
+    if volume.published().descend(Ino::ROOT, &publisher.folder).is_err() {
+        tracing::warn!("there is no folder {} in the volume to publish yet", show_path(folder));
     }
     Ok(Some(
         Listener::bind(web.listen, tls)?
@@ -88,9 +90,9 @@ impl Publisher {
             ));
         }
         let path = Vec::from_iter(percent_encoding::percent_decode_str(asked.head.uri.path()));
-        match self.volume.descend(Ino::ROOT, &self.folder) {
+        match self.volume.published().descend(Ino::ROOT, &self.folder) {
             Ok(top) if path == TREE.as_bytes() => self.list(top, reply),
-            top => match top.and_then(|top| self.volume.descend(top, &path)) {
+            top => match top.and_then(|top| self.volume.published().descend(top, &path)) {
                 Ok(ino) => self.serve(ino, asked, reply),
                 Err(error) => reply.whole(failure(error)),
             },
@@ -105,7 +107,7 @@ impl Publisher {
                 .expect("the head is valid"),
         );
         let line = |file| [serde_json::to_vec(&file).expect("it is plain data"), vec![b'\n']].concat();
-        if self.volume.list_published(top, |files| {
+        if self.volume.published().list_published(top, |files| {
             files.is_empty() || sender.send(files.into_iter().flat_map(line).collect())
         }) && sender.send(vec![b'\n'])
         {
@@ -114,12 +116,16 @@ impl Publisher {
     }
 
     fn serve(&self, ino: Ino, asked: &Asked, reply: Reply) {
-        let (volume, caller) = (&self.volume, || Caller::new(0, asked.connection, true));
-        let (version, len) =
-            match volume.version(ino).and_then(|version| Ok((version, volume.stat(ino)?.attrs.size))) {
-                Ok(found) => found,
-                Err(error) => return reply.whole(failure(error)),
-            };
+        let volume = &self.volume;
+        let caller = || Caller::new(0, asked.connection, true);
+        let (version, len) = match volume
+            .published()
+            .version(ino)
+            .and_then(|version| Ok((version, volume.names().stat(ino)?.attrs.size)))
+        {
+            Ok(found) => found,
+            Err(error) => return reply.whole(failure(error)),
+        };
         let tag = format!("\"{version}\"");
         if asked.header(header::IF_MATCH).is_some_and(|wanted| wanted != "*" && !wanted.contains(&tag)) {
             return reply.whole(refusal(StatusCode::PRECONDITION_FAILED, "the file has changed"));
@@ -137,14 +143,14 @@ impl Publisher {
             ));
         };
         let handle = match (asked.head.method == Method::GET)
-            .then(|| volume.open_file(ino, PLAY, &caller()))
+            .then(|| volume.names().open_file(ino, PLAY, &caller()))
             .transpose()
         {
             Ok(handle) => handle,
             Err(error) => return reply.whole(failure(error)),
         };
-        let (mut range, in_blocks) =
-            (part.clone().unwrap_or(0..len), asked.header(header::ACCEPT) == Some(BLOCKS));
+        let mut range = part.clone().unwrap_or(0..len);
+        let in_blocks = asked.header(header::ACCEPT) == Some(BLOCKS);
         // Whether a cold range can be had at all is found out while there is still a status to say it with.
         if let Some(Err(error)) = handle
             .as_ref()
@@ -175,7 +181,7 @@ impl Publisher {
             let Some(data) = handle
                 .read(range.start, (end - range.start) as usize, &caller())
                 .ok()
-                .filter(|_| volume.version(ino) == Ok(version))
+                .filter(|_| volume.published().version(ino) == Ok(version))
             else {
                 return;
             };

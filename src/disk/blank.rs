@@ -51,7 +51,8 @@ pub fn contents(disk: &dyn Disk) -> io::Result<Option<&'static str>> {
     if len == 0 {
         return Ok(None);
     }
-    let (mut head, mut tail) = (Buffer::zeroed(len as usize), Buffer::zeroed(len as usize));
+    let mut head = Buffer::zeroed(len as usize);
+    let mut tail = Buffer::zeroed(len as usize);
     disk.read(0, &mut [&mut head])?;
     disk.read(disk.size() - len, &mut [&mut tail])?;
     let known = if head.starts_with(MAGIC) { Some("a reelfs volume") } else { foreign_signature(&head, 0) };

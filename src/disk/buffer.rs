@@ -5,8 +5,8 @@
 //! admission and the slack budget do.
 
 use super::BLOCK;
+use crate::sync::{Mutex, rank};
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
-use parking_lot::Mutex;
 use std::alloc::{self, Layout};
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
@@ -24,7 +24,7 @@ const MOST_SPARE: usize = 8;
 
 #[derive(Default)]
 pub struct Pool {
-    state: Mutex<State>,
+    state: Mutex<State, rank::BufferPool>,
 }
 
 #[derive(Default)]

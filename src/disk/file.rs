@@ -97,7 +97,7 @@ impl FileDisk {
             |flags| File::options().read(true).write(access == Access::Write).custom_flags(flags).open(path);
         let opened = match open(exclusive | libc::O_DIRECT) {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                log::warn!("{name} does not allow direct I/O, so the page cache will blur its timing");
+                tracing::warn!("{name} does not allow direct I/O, so the page cache will blur its timing");
                 open(exclusive)
             }
             other => other,

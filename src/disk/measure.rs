@@ -55,7 +55,9 @@ impl FromStr for DiskModel {
                 "a disk model; write rate=100MB/s,seek=16ms,latency=9ms (at least 100kB/s, at most 1s)";
             UnitError::new(text, expected)
         };
-        let (mut rate, mut seek, mut latency) = (None, None, None);
+        let mut rate = None;
+        let mut seek = None;
+        let mut latency = None;
         for part in text.split(',') {
             match part.trim().split_once('=').ok_or_else(error)? {
                 // Disks are rated in bytes and clips in bits, so a bare "100M" could be either.
@@ -139,7 +141,8 @@ impl<'a> Trial<'a> {
     }
 
     fn position(&mut self) -> io::Result<()> {
-        let (near, far) = (self.slow.clone(), MIB..MIB + self.buffer.len() as u64);
+        let near = self.slow.clone();
+        let far = MIB..MIB + self.buffer.len() as u64;
         let short = self.hops([&near, &near])?;
         let long = self.hops([&far, &near])?;
         // An eighth of the span between the outer deciles is a tenth of a turn. Rotation is uniform, so over

@@ -123,7 +123,8 @@ impl Nodes {
         let Some(cap) = self.cap else { return room.into_iter().map(|(_, room)| room).collect() };
         let of_node = |set: &DiskSet| {
             let own = || room.iter().filter(|(disk, _)| set.contains(*disk)).map(|(_, room)| *room);
-            let (sum, largest) = (own().sum::<u64>(), own().max().unwrap_or(0));
+            let sum = own().sum::<u64>();
+            let largest = own().max().unwrap_or(0);
             let first = largest.max(sum / cap as u64);
             [first, sum - first]
         };

@@ -7,10 +7,12 @@ use super::node::{Node, file_type, generation, kind_of};
 use super::parking::Parking;
 use super::privileges::{Privileges, Writer};
 use super::reply::{reply_attr, reply_data, reply_empty, reply_entry, reply_xattr};
+use crate::caller::{Caller, Halt};
 use crate::catalog::{Attrs, Kind, LONGEST_NAME, NameError, Rename, Timestamp};
 use crate::disk::{BLOCK, SLAB};
-use crate::stream::{Caller, Halt};
-use crate::volume::{Allocation, Change, Error, MountOptions, OpenMode, Result, Volume, XattrMode};
+use crate::file;
+use crate::file::{Allocation, OpenMode};
+use crate::volume::{Change, Error, MountOptions, Result, Volume, XattrMode};
 use fuser::*;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -18,7 +20,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-const WOULD_BLOCK: Error = Error::Halted(Halt::WouldBlock);
+const WOULD_BLOCK: Error = Error::File(file::Error::Halted(Halt::WouldBlock));
 
 pub struct Adapter {
     volume: Arc<Volume>,
@@ -83,7 +85,7 @@ impl Adapter {
         let volume = self.volume.clone();
         let change_and_commit = move |caller: &Caller| {
             let changed = operation(caller)?;
-            volume.commit(caller)?;
+            volume.meta().sync(caller)?;
             Ok(changed)
         };
         self.park(request, change_and_commit, reply);
@@ -109,13 +111,14 @@ impl Adapter {
         target: Option<&Path>,
         reply: ReplyEntry,
     ) {
-        let (volume, name, target) = (
-            self.volume.clone(),
-            name.as_bytes().to_vec(),
-            target.map(|target| target.as_os_str().as_bytes().to_vec()),
-        );
+        let volume = self.volume.clone();
+        let name = name.as_bytes().to_vec();
+        let target = target.map(|target| target.as_os_str().as_bytes().to_vec());
         let make = move |caller: &Caller| {
-            volume.make(Node::from(folder).changeable(&name)?, Some(&name), attrs?, target.as_deref(), caller)
+            volume
+                .names()
+                .make(Node::from(folder).changeable(&name)?, Some(&name), attrs?, target.as_deref(), caller)
+                .map_err(Error::from)
         };
         self.change(request, self.syncs_names, make, |made| {
             reply_entry(reply, made.map(|stat| (Node::Main(stat.ino), stat)))
@@ -131,11 +134,14 @@ impl Adapter {
         flags: i32,
         reply: ReplyCreate,
     ) {
-        let (volume, handles, name) =
-            (self.volume.clone(), self.handles.clone(), name.map(|name| name.as_bytes().to_vec()));
-        let (open_flags, folder) =
-            (self.open_flags(flags), Node::from(folder).changeable(name.as_deref().unwrap_or_default()));
-        let make = move |caller: &Caller| volume.create_file(folder?, name.as_deref(), attrs, caller);
+        let volume = self.volume.clone();
+        let handles = self.handles.clone();
+        let name = name.map(|name| name.as_bytes().to_vec());
+        let open_flags = self.open_flags(flags);
+        let folder = Node::from(folder).changeable(name.as_deref().unwrap_or_default());
+        let make = move |caller: &Caller| {
+            volume.names().create_file(folder?, name.as_deref(), attrs, caller).map_err(Error::from)
+        };
         self.change(request, self.syncs_names, make, move |made| match made {
             Ok((stat, handle)) => {
                 let node = Node::Main(stat.ino);
@@ -171,8 +177,14 @@ impl Adapter {
     }
 
     fn remove(&self, request: &Request, folder: INodeNo, name: &OsStr, as_folder: bool, reply: ReplyEmpty) {
-        let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
-        let remove = move |_: &Caller| volume.unlink(Node::from(folder).changeable(&name)?, &name, as_folder);
+        let volume = self.volume.clone();
+        let name = name.as_bytes().to_vec();
+        let remove = move |_: &Caller| {
+            volume
+                .names()
+                .unlink(Node::from(folder).changeable(&name)?, &name, as_folder)
+                .map_err(Error::from)
+        };
         self.change(request, self.syncs_names, remove, |outcome| reply_empty(reply, outcome));
     }
 }
@@ -197,7 +209,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
-        Node::from(node).writable().into_iter().for_each(|ino| self.volume.forget(ino, holds));
+        Node::from(node).writable().into_iter().for_each(|ino| self.volume.names().forget(ino, holds));
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -231,15 +243,16 @@ impl Filesystem for Adapter {
             Change { mode: mode.map(|mode| (mode & 0o7777) as u16), uid, gid, size, accessed, modified };
         let file = handle.and_then(|handle| self.handles.get(handle).ok());
         let is_synchronous = self.syncs_all || file.is_some_and(|file| file.is_synchronous());
-        let (volume, privileges) = (self.volume.clone(), self.privileges.clone());
+        let volume = self.volume.clone();
+        let privileges = self.privileges.clone();
         let writer = Writer::of(request);
         let apply = move |caller: &Caller| {
             let ino = Node::from(node).writable()?;
             let mut change = change;
             if size.is_some() || uid.is_some() || gid.is_some() {
-                change.mode = writer.mode_after_change(&volume.stat(ino)?.attrs, change.mode);
+                change.mode = writer.mode_after_change(&volume.names().stat(ino)?.attrs, change.mode);
             }
-            let stat = volume.change(ino, change, caller)?;
+            let stat = volume.names().change(ino, change, caller)?;
             if change.mode.is_some_and(Privileges::is_granted_by) {
                 privileges.note_grant();
             }
@@ -249,7 +262,10 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        reply_data(reply, Node::from(node).ino().and_then(|ino| self.volume.target(ino)));
+        reply_data(
+            reply,
+            Node::from(node).ino().and_then(|ino| self.volume.names().target(ino).map_err(Error::from)),
+        );
     }
 
     fn mknod(
@@ -323,27 +339,31 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (volume, old, new) = (self.volume.clone(), old.as_bytes().to_vec(), new.as_bytes().to_vec());
+        let volume = self.volume.clone();
+        let old = old.as_bytes().to_vec();
+        let new = new.as_bytes().to_vec();
         let rename = move |caller: &Caller| {
-            volume.rename_for_user(
-                (Node::from(from).changeable(&old)?, &old),
-                (Node::from(to).changeable(&new)?, &new),
-                how,
-                caller,
-            )
+            volume
+                .names()
+                .rename_for_user(
+                    (Node::from(from).changeable(&old)?, &old),
+                    (Node::from(to).changeable(&new)?, &new),
+                    how,
+                    caller,
+                )
+                .map_err(Error::from)
         };
         self.change(request, self.syncs_names, rename, |outcome| reply_empty(reply, outcome));
     }
 
     fn link(&self, request: &Request, node: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
+        let volume = self.volume.clone();
+        let name = name.as_bytes().to_vec();
         let link = move |caller: &Caller| {
-            volume.link_for_user(
-                Node::from(node).ino()?,
-                Node::from(folder).changeable(&name)?,
-                &name,
-                caller,
-            )
+            volume
+                .names()
+                .link_for_user(Node::from(node).ino()?, Node::from(folder).changeable(&name)?, &name, caller)
+                .map_err(Error::from)
         };
         self.change(request, self.syncs_names, link, |linked| {
             reply_entry(reply, linked.map(|stat| (Node::Main(stat.ino), stat)))
@@ -351,7 +371,9 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, node: INodeNo, OpenFlags(flags): OpenFlags, _: bool, reply: ReplyOpen) {
-        let (node, access, open_flags) = (Node::from(node), flags & libc::O_ACCMODE, self.open_flags(flags));
+        let node = Node::from(node);
+        let access = flags & libc::O_ACCMODE;
+        let open_flags = self.open_flags(flags);
         // O_NONBLOCK is not looked at: players pass it, and mean nothing by it.
         let mode = OpenMode {
             read: access != libc::O_WRONLY,
@@ -363,11 +385,12 @@ impl Filesystem for Adapter {
         if mode.truncate && !mode.write && node.ino().is_ok_and(|ino| self.handles.is_running(ino)) {
             return reply.error(Errno::ETXTBSY);
         }
-        let (volume, handles) = (self.volume.clone(), self.handles.clone());
+        let volume = self.volume.clone();
+        let handles = self.handles.clone();
         let writer = Writer::of(request);
         let open = move |caller: &Caller| {
             let ino = if mode.write || mode.truncate { node.writable()? } else { node.ino()? };
-            let handle = volume.open_file(ino, mode, caller)?;
+            let handle = volume.names().open_file(ino, mode, caller)?;
             if mode.truncate {
                 writer.drop_privileges(&volume, ino)?;
             }
@@ -423,7 +446,14 @@ impl Filesystem for Adapter {
         let handle = self.handles.get(handle);
         self.answer(
             request,
-            move |caller| handle.as_ref().map_err(|error| *error)?.handle.read(offset, len as usize, caller),
+            move |caller| {
+                handle
+                    .as_ref()
+                    .map_err(|error| *error)?
+                    .handle
+                    .read(offset, len as usize, caller)
+                    .map_err(Error::from)
+            },
             |data| reply_data(reply, data),
         );
     }
@@ -445,8 +475,8 @@ impl Filesystem for Adapter {
             Ok(()) => reply.written(len),
             Err(error) => reply.error(errno(error)),
         };
-        // A page of a mapping has no writer, and takes no privileges. The kernel has dealt with those
-        // for a write through its cache, which therefore comes without the flag.
+        // Writeback of a mapped page has no calling process, so it clears no set-ID bits. For a cached write
+        // the kernel has cleared them already, and omits FUSE_WRITE_KILL_SUIDGID.
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let keeps_set_id = !how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let writer =
@@ -459,7 +489,7 @@ impl Filesystem for Adapter {
         // The kernel sends no fsync after a direct write. It only adds `RWF_SYNC` and `-o sync` to the flags.
         let is_synchronous = is_synchronous(flags);
         if !is_synchronous {
-            match file.handle.write(offset, data, &caller(request, false)) {
+            match file.handle.write(offset, data, &caller(request, false)).map_err(Error::from) {
                 Err(WOULD_BLOCK) => {}
                 outcome => return reply(outcome),
             }
@@ -467,7 +497,10 @@ impl Filesystem for Adapter {
         let data = data.to_vec();
         let write = move |caller: &Caller| {
             file.handle.write(offset, &data, caller)?;
-            if is_synchronous { file.handle.sync(caller) } else { Ok(()) }
+            if is_synchronous {
+                file.handle.sync(caller)?;
+            }
+            Ok(())
         };
         self.park(request, write, reply);
     }
@@ -490,11 +523,11 @@ impl Filesystem for Adapter {
             let committer = self.committer.clone();
             let commit_and_flush = move |caller: &Caller| {
                 committer.commit_and_wait(file.ino);
-                file.handle.flush(caller)
+                file.handle.flush(caller).map_err(Error::from)
             };
             self.park(request, commit_and_flush, reply);
         } else {
-            self.answer(request, move |caller| file.handle.flush(caller), reply);
+            self.answer(request, move |caller| file.handle.flush(caller).map_err(Error::from), reply);
         }
     }
 
@@ -519,17 +552,29 @@ impl Filesystem for Adapter {
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let handle = self.handles.get(handle);
-        self.park(request, move |caller| handle?.handle.sync(caller), |outcome| reply_empty(reply, outcome));
+        self.park(
+            request,
+            move |caller| handle?.handle.sync(caller).map_err(Error::from),
+            |outcome| reply_empty(reply, outcome),
+        );
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let volume = self.volume.clone();
-        self.park(request, move |caller| volume.commit(caller), |outcome| reply_empty(reply, outcome));
+        self.park(
+            request,
+            move |caller| volume.meta().sync(caller).map_err(Error::from),
+            |outcome| reply_empty(reply, outcome),
+        );
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
         let volume = self.volume.clone();
-        self.park(request, move |caller| volume.sync_all(caller), |outcome| reply_empty(reply, outcome));
+        self.park(
+            request,
+            move |caller| volume.files().sync_all(caller).map_err(Error::from),
+            |outcome| reply_empty(reply, outcome),
+        );
     }
 
     fn readdir(&self, _: &Request, folder: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
@@ -542,14 +587,15 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let (capacity, available) = self.volume.capacity();
+        let (capacity, available) = self.volume.meta().capacity();
         // Inodes take only space; there is no table of them to run out.
-        let (free, block) = (available / BLOCK, BLOCK as u32);
+        let free = available / BLOCK;
+        let block = BLOCK as u32;
         reply.statfs(
             capacity / BLOCK,
             free,
             free,
-            self.volume.inode_count() + free,
+            self.volume.names().inode_count() + free,
             free,
             block,
             LONGEST_NAME as u32,
@@ -573,10 +619,12 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (volume, name, value) = (self.volume.clone(), name.as_bytes().to_vec(), value.to_vec());
+        let volume = self.volume.clone();
+        let name = name.as_bytes().to_vec();
+        let value = value.to_vec();
         let privileges = self.privileges.clone();
         let set = move |caller: &Caller| {
-            volume.set_xattr(Node::from(node).writable()?, &name, &value, mode, caller)?;
+            volume.xattrs().set(Node::from(node).writable()?, &name, &value, mode, caller)?;
             if name.starts_with(b"security.") {
                 privileges.note_grant();
             }
@@ -586,10 +634,11 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
+        let volume = self.volume.clone();
+        let name = name.as_bytes().to_vec();
         self.answer(
             request,
-            move |caller| volume.xattr(Node::from(node).ino()?, &name, caller),
+            move |caller| volume.xattrs().get(Node::from(node).ino()?, &name, caller),
             move |value| reply_xattr(reply, room, value),
         );
     }
@@ -600,13 +649,15 @@ impl Filesystem for Adapter {
             room,
             Node::from(node)
                 .ino()
-                .map_or(Ok(Vec::new()), |ino| self.volume.xattr_names(ino, request.uid() == Some(0))),
+                .map_or(Ok(Vec::new()), |ino| self.volume.xattrs().names(ino, request.uid() == Some(0))),
         );
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (volume, name) = (self.volume.clone(), name.as_bytes().to_vec());
-        let remove = move |caller: &Caller| volume.remove_xattr(Node::from(node).writable()?, &name, caller);
+        let volume = self.volume.clone();
+        let name = name.as_bytes().to_vec();
+        let remove =
+            move |caller: &Caller| volume.xattrs().remove(Node::from(node).writable()?, &name, caller);
         self.change(request, self.syncs_all, remove, |outcome| reply_empty(reply, outcome));
     }
 
@@ -632,8 +683,9 @@ impl Filesystem for Adapter {
             Err(error) => return reply.error(errno(error)),
         };
         let is_synchronous = self.syncs_all || file.is_synchronous();
-        let allocate =
-            move |caller: &Caller| file.handle.allocate(offset..offset.saturating_add(len), how, caller);
+        let allocate = move |caller: &Caller| {
+            file.handle.allocate(offset..offset.saturating_add(len), how, caller).map_err(Error::from)
+        };
         self.change(request, is_synchronous, allocate, |outcome| reply_empty(reply, outcome));
     }
 
@@ -647,10 +699,11 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let found = match (u64::try_from(offset), whence) {
-            (Ok(offset), libc::SEEK_DATA | libc::SEEK_HOLE) => {
-                self.handles.get(handle).and_then(|file| file.handle.seek(offset, whence == libc::SEEK_DATA))
-            }
-            (Err(_), _) => Err(Error::PastEnd),
+            (Ok(offset), libc::SEEK_DATA | libc::SEEK_HOLE) => self
+                .handles
+                .get(handle)
+                .and_then(|file| file.handle.seek(offset, whence == libc::SEEK_DATA).map_err(Error::from)),
+            (Err(_), _) => Err(file::Error::PastEnd.into()),
             _ => Err(NameError::Invalid.into()),
         };
         match found {

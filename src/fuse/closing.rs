@@ -4,9 +4,8 @@
 //! the commit while that costs little. In a run of many files it does not, and they are committed in groups.
 
 use crate::catalog::Ino;
-use crate::stream::spawn;
+use crate::sync::{Condvar, Mutex, rank, spawn};
 use crate::volume::Volume;
-use parking_lot::{Condvar, Mutex};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -51,7 +50,7 @@ struct State {
 
 pub struct Committer {
     volume: Arc<Volume>,
-    state: Mutex<State>,
+    state: Mutex<State, rank::ClosedFiles>,
     file_closed: Condvar,
     commit_ended: Condvar,
 }
@@ -80,7 +79,7 @@ impl Committer {
     /// Whether a `close()` should call [`Self::commit_and_wait`] now.
     pub fn is_worth_waiting(&self) -> bool {
         let is_affordable = self.state.lock().budget.allows_wait(Instant::now());
-        is_affordable && self.volume.has_spare_time()
+        is_affordable && self.volume.io().has_spare_time()
     }
 
     /// Returns when the file is durable, or after [`LONGEST_WAIT`].
@@ -122,10 +121,10 @@ impl Committer {
         loop {
             let files = self.gather();
             // What fails here is tried again by the volume, and reported by `close`, `fsync` and `status`.
-            if self.volume.has_spare_time()
-                && let Err(error) = self.volume.sync_files(&files)
+            if self.volume.io().has_spare_time()
+                && let Err(error) = self.volume.files().sync_files(&files)
             {
-                log::debug!("closed files cannot be committed yet: {error}");
+                tracing::debug!("closed files cannot be committed yet: {error}");
             }
 
             self.state.lock().commits_ended += 1;

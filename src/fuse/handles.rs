@@ -1,9 +1,11 @@
 //! The kernel's numbers for open files.
 
 use crate::catalog::Ino;
-use crate::volume::{Error, Handle, Result};
+use crate::file;
+use crate::file::Handle;
+use crate::sync::{Mutex, RwLock, rank};
+use crate::volume::Result;
 use fuser::{FileHandle, LockOwner};
-use parking_lot::{Mutex, RwLock};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,7 +20,7 @@ pub struct Description {
     /// The flags of `open(2)`.
     flags: i32,
     /// The process that last wrote to it, until that closes a descriptor.
-    writer: Mutex<Option<LockOwner>>,
+    writer: Mutex<Option<LockOwner>, rank::Value>,
     /// See [`Privileges`](super::privileges::Privileges).
     pub unprivileged_at: AtomicU64,
 }
@@ -58,12 +60,12 @@ pub fn is_synchronous(flags: i32) -> bool {
 
 /// Open files, in shards so that readers share no lock.
 pub struct Handles {
-    shards: [RwLock<HashMap<u64, Arc<Description>>>; 64],
+    shards: [RwLock<HashMap<u64, Arc<Description>>, rank::HandleTable>; 64],
     last: AtomicU64,
 }
 
 impl Handles {
-    fn shard(&self, number: u64) -> &RwLock<HashMap<u64, Arc<Description>>> {
+    fn shard(&self, number: u64) -> &RwLock<HashMap<u64, Arc<Description>>, rank::HandleTable> {
         &self.shards[number as usize % self.shards.len()]
     }
 
@@ -87,6 +89,6 @@ impl Handles {
     }
 
     pub fn get(&self, FileHandle(number): FileHandle) -> Result<Arc<Description>> {
-        self.shard(number).read().get(&number).cloned().ok_or(Error::Invalid)
+        self.shard(number).read().get(&number).cloned().ok_or(file::Error::Invalid.into())
     }
 }

@@ -12,6 +12,8 @@ mod reply;
 
 pub use node::ino_of;
 
+use crate::catalog::Ino;
+use crate::meta::Event;
 use crate::volume::{MountOptions, Volume};
 use adapter::Adapter;
 use fuser::{Config, MountOption, Session, SessionACL};
@@ -49,12 +51,15 @@ pub fn mount(
     };
     let notifier = mounted.session.notifier();
     // A negative offset spares the page cache, and so waits for no lock. The kernel may not know the inode.
-    volume.watch(move |ino, name| {
-        let node = node::Node::Main(ino).number();
-        let _ = name.map_or_else(
-            || notifier.inval_inode(node, -1, 0),
-            |name| notifier.inval_entry(node, OsStr::from_bytes(name)),
-        );
+    volume.meta().subscribe(move |event| {
+        let number = |ino: Ino| node::Node::Main(ino).number();
+        let _ = match event {
+            Event::Changed(ino) => notifier.inval_inode(number(ino), -1, 0),
+            Event::EntryRemoved { folder, name } => {
+                notifier.inval_entry(number(folder), OsStr::from_bytes(name))
+            }
+            _ => Ok(()),
+        };
     });
     Ok(mounted)
 }
@@ -67,7 +72,7 @@ fn try_block_mount(point: &Path, source: &str, options: &MountOptions) -> Option
     match blkdev::mount(point, source, options) {
         Ok(mount) => Some(mount),
         Err(error) => {
-            log::warn!(
+            tracing::warn!(
                 "`sync` will not wait for this mount: {error:#}; use `reelfs settle`, and -o noblkdev to silence this"
             );
             None

@@ -1,8 +1,11 @@
 //! The kernel's node numbers. Besides the volume's own tree there is the hidden folder `.reelfs`, and
 //! in it `bulk`: the same tree again, read-only, in which nothing is reserved.
 
+use crate::array::Unavailable;
 use crate::catalog::{Attrs, Ino, Kind, NameError};
-use crate::volume::{Error, Result, Stat, Volume};
+use crate::file;
+use crate::file::Stat;
+use crate::volume::{Error, Result, Volume};
 use fuser::{FileAttr, FileType, Generation, INodeNo};
 use std::time::Duration;
 
@@ -51,7 +54,7 @@ impl Node {
     }
 
     pub fn writable(self) -> Result<Ino> {
-        if let Self::Main(ino) = self { Ok(ino) } else { Err(Error::ReadOnly) }
+        if let Self::Main(ino) = self { Ok(ino) } else { Err(Unavailable::ReadOnly.into()) }
     }
 
     /// The folder, if its entry `name` may be made, moved or removed.
@@ -74,7 +77,7 @@ impl Node {
     }
 
     pub fn stat(self, volume: &Volume) -> Result<Stat> {
-        let stat = volume.stat(self.ino().unwrap_or(Ino::ROOT))?;
+        let stat = volume.names().stat(self.ino().unwrap_or(Ino::ROOT))?;
         let hidden = Stat { attrs: Attrs { mode: 0o555, ..stat.attrs }, links: 3, ..stat };
         Ok(if self == Self::Hidden { hidden } else { stat })
     }
@@ -88,12 +91,13 @@ impl Node {
             (Self::Hidden, b"..") => Self::Main(Ino::ROOT),
             (Self::Hidden, _) => return Err(NameError::NotFound.into()),
             (Self::Main(folder), _) => {
-                return volume.lookup(folder, name).map(|stat| (Self::Main(stat.ino), stat));
+                let stat = volume.names().lookup(folder, name)?;
+                return Ok((Self::Main(stat.ino), stat));
             }
             // The kernel is not told when a name leaves this tree, so its references must keep nothing alive.
             (Self::Bulk(folder), _) => {
-                let stat = volume.lookup(folder, name)?;
-                volume.forget(stat.ino, 1);
+                let stat = volume.names().lookup(folder, name)?;
+                volume.names().forget(stat.ino, 1);
                 return Ok((Self::Bulk(stat.ino), stat));
             }
         };
@@ -119,7 +123,10 @@ impl Node {
                 .any(|(cookie, name, node)| add(cookie, name, node, Kind::Folder));
             return Ok(());
         }
-        volume.list(self.ino()?, cookie, |cookie, name, ino, kind| !add(cookie, name, self.beside(ino), kind))
+        volume.names().list(self.ino()?, cookie, |cookie, name, ino, kind| {
+            !add(cookie, name, self.beside(ino), kind)
+        })?;
+        Ok(())
     }
 
     pub fn describe(self, Stat { attrs, links, allocated, .. }: &Stat) -> FileAttr {
@@ -171,6 +178,6 @@ pub fn kind_of(mode: u32, device: u32) -> Result<Kind> {
         libc::S_IFSOCK => Kind::Socket,
         libc::S_IFCHR => Kind::CharDevice(device),
         libc::S_IFBLK => Kind::BlockDevice(device),
-        _ => return Err(Error::Invalid),
+        _ => return Err(file::Error::Invalid.into()),
     })
 }

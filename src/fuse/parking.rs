@@ -1,6 +1,6 @@
 //! Threads for requests that must wait, so that the kernel's own threads never do.
 
-use parking_lot::{Condvar, Mutex};
+use crate::sync::{Condvar, Mutex, MutexGuard, rank};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ type Job = Box<dyn FnOnce(bool) + Send>;
 
 #[derive(Default)]
 pub struct Parking {
-    state: Mutex<State>,
+    state: Mutex<State, rank::ParkedRequests>,
     work: Condvar,
 }
 
@@ -42,7 +42,8 @@ impl Parking {
                 drop(state);
                 return job(false);
             }
-            (state.threads, state.idle) = (state.threads + 1, state.idle + 1);
+            state.threads += 1;
+            state.idle += 1;
         }
         state.jobs.push_back(Box::new(job));
         drop(state);
@@ -54,10 +55,11 @@ impl Parking {
         loop {
             if let Some(job) = state.jobs.pop_front() {
                 state.idle -= 1;
-                parking_lot::MutexGuard::unlocked(&mut state, || job(true));
+                MutexGuard::unlocked(&mut state, || job(true));
                 state.idle += 1;
-            } else if self.work.wait_for(&mut state, IDLE_LIFE).timed_out() && state.jobs.is_empty() {
-                (state.threads, state.idle) = (state.threads - 1, state.idle - 1);
+            } else if self.work.wait_for(&mut state, IDLE_LIFE) && state.jobs.is_empty() {
+                state.threads -= 1;
+                state.idle -= 1;
                 return;
             }
         }

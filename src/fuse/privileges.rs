@@ -4,6 +4,7 @@
 //! write, the set-id bits on `O_TRUNC`, and everywhere the set-gid bit of a file that its group cannot run.
 
 use super::handles::Description;
+use crate::caller::process_status;
 use crate::catalog::{Attrs, Ino, Kind};
 use crate::volume::{Result, Volume};
 use fuser::Request;
@@ -42,7 +43,7 @@ impl Writer {
     }
 
     fn status(&self) -> Option<Status> {
-        Process::new(self.thread.try_into().ok()?).ok()?.status().ok()
+        process_status(self.thread)
     }
 
     fn keeps_set_id(&self) -> bool {
@@ -52,8 +53,11 @@ impl Writer {
         // A process outside our PID namespace cannot be looked at.
         let Some(status) = self.status() else { return self.is_root };
         // Anyone can have all capabilities in a user namespace of their own, and those do not count.
-        let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
-        status.capeff & (1 << CAP_FSETID) != 0 && namespace(&self.thread.to_string()) == namespace("self")
+        let namespace = |process: procfs::ProcResult<Process>| {
+            Some(process.ok()?.namespaces().ok()?.0.remove(std::ffi::OsStr::new("user"))?.identifier)
+        };
+        let is_in_ours = || namespace(Process::new(self.thread as i32)) == namespace(Process::myself());
+        status.capeff & (1 << CAP_FSETID) != 0 && is_in_ours()
     }
 
     fn is_in_group(&self, gid: u32) -> bool {
@@ -82,9 +86,9 @@ impl Writer {
 
     /// Takes from the file what a change by this process takes. Returns whether it keeps a set-id bit.
     pub fn drop_privileges(&self, volume: &Volume, ino: Ino) -> Result<bool> {
-        let attrs = volume.stat(ino)?.attrs;
+        let attrs = volume.names().stat(ino)?.attrs;
         let cleared = self.clears(&attrs);
-        volume.drop_privileges(ino, cleared)?;
+        volume.names().drop_privileges(ino, cleared)?;
         Ok(attrs.mode & !cleared & (SET_UID | SET_GID) != 0)
     }
 }

@@ -2,7 +2,8 @@
 
 use super::errno::errno;
 use super::node::{Node, generation};
-use crate::volume::{Result, Stat};
+use crate::file::Stat;
+use crate::volume::Result;
 use fuser::{Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr};
 
 pub fn reply_empty(reply: ReplyEmpty, outcome: Result<()>) {

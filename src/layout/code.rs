@@ -51,7 +51,9 @@ impl Code {
     /// equally long.
     pub fn derive(self, known: &[(usize, &[u8])], wanted: &[usize], mut deliver: impl FnMut(usize, &[u8])) {
         let given = |role: usize| known.iter().find(|(known, _)| *known == role).map(|(_, shard)| *shard);
-        let (data, checks, len) = (self.data(), self.tolerance(), known[0].1.len());
+        let data = self.data();
+        let checks = self.tolerance();
+        let len = known[0].1.len();
         if let Self::Mirror { .. } = self {
             for &role in wanted {
                 let copy = known.iter().find(|(known, _)| known % data == role % data);
@@ -83,11 +85,15 @@ impl Code {
         let original = |role| {
             given(role).or_else(|| restored.as_ref()?.restored_original(role)).expect("given or restored")
         };
-        wanted.iter().filter(|role| **role < data).for_each(|role| deliver(*role, original(*role)));
+        for role in wanted.iter().filter(|role| **role < data) {
+            deliver(*role, original(*role));
+        }
         if wanted.iter().any(|role| *role >= data) {
             let mut encoder =
                 HighRateEncoder::new(data, checks, len, DefaultEngine::new(), None).expect(SHARDS_FIT);
-            (0..data).for_each(|role| encoder.add_original_shard(original(role)).expect(SHARDS_FIT));
+            for role in 0..data {
+                encoder.add_original_shard(original(role)).expect(SHARDS_FIT);
+            }
             let encoded = encoder.encode().expect(SHARDS_FIT);
             for &role in wanted.iter().filter(|role| **role >= data) {
                 deliver(role, encoded.recovery(role - data).expect("the role is in the row"));

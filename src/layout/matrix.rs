@@ -9,7 +9,7 @@
 
 use super::{Code, Layout, MOST_DATA_DISKS, Redundancy, Shape, stored_len};
 use crate::disk::{BLOCK, DiskId, DiskSet};
-use crate::schedule::{Grid, Showing};
+use crate::schedule::{BroadcastSpec, Grid};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -53,7 +53,7 @@ impl Pattern {
     }
 
     /// The bytes of one read of one disk.
-    pub fn visit(&self, grid: &Grid) -> u64 {
+    pub fn access_len(&self, grid: &Grid) -> u64 {
         stored_len(grid.column_len() / self.split())
     }
 }
@@ -76,12 +76,12 @@ impl Matrix {
             && *grid == pattern.grid(grid.len, grid.element, grid.rounds)
     }
 
-    pub fn showing(&self, start: u64, forest: u32) -> Showing {
-        Showing {
+    pub fn broadcast_spec(&self, start: u64, forest: u32) -> BroadcastSpec {
+        BroadcastSpec {
             grid: self.grid,
             disks: self.disks,
             rotation: self.pattern.rotation(),
-            visit: self.pattern.visit(&self.grid),
+            access: self.pattern.access_len(&self.grid),
             start,
             forest,
         }
@@ -93,8 +93,8 @@ impl Matrix {
 
     /// The stored bytes of a row, its shape, and its disks in order. Each row is a run of its own.
     pub fn row(&self, row: u64) -> (Range<u64>, Shape, Vec<DiskId>) {
-        let (stored, code) =
-            (self.grid.stored(row * self.grid.beat..(row + 1) * self.grid.beat), self.pattern.code);
+        let stored = self.grid.stored(row * self.grid.beat..(row + 1) * self.grid.beat);
+        let code = self.pattern.code;
         let len = stored.end - stored.start;
         let turn = self.disks.iter().chain(self.disks.iter()).skip(row as usize % self.disks.len());
         (

@@ -13,6 +13,13 @@ pub use shape::{Layout, MOST_DATA_DISKS, Redundancy, Shape};
 
 use std::ops::Range;
 
+/// The shape and disks of rows that are yet to be written.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stripe {
+    pub shape: Shape,
+    pub disks: Vec<crate::disk::DiskId>,
+}
+
 /// What two ranges have in common; empty if nothing.
 pub fn intersect(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
     let start = a.start.max(b.start);

@@ -80,6 +80,12 @@ impl Run {
             && self.disks().len() == self.members.len()
     }
 
+    /// Whether an element can be read, or worked out from others, without these disks.
+    pub fn can_read(&self, row: u64, role: usize, without: DiskSet) -> bool {
+        let cost = |role| if without.contains(self.locate(row, role).disk) { None } else { Some(0) };
+        cost(role).is_some() || self.shape.code.sources(role, cost).is_some()
+    }
+
     pub fn disks(&self) -> DiskSet {
         self.members.iter().map(|area| area.disk).collect()
     }

@@ -29,7 +29,9 @@ fn sums(blocks: &[u8]) -> impl Iterator<Item = [u8; 4]> {
 pub fn write(seal: &mut [u8], element: ElementId, cell: u64, data: &[u8]) {
     seal.fill(0);
     seal[..IDENTITY].copy_from_slice(&identity(element, cell));
-    seal[IDENTITY..].chunks_exact_mut(4).zip(sums(data)).for_each(|(slot, sum)| slot.copy_from_slice(&sum));
+    for (slot, sum) in seal[IDENTITY..].chunks_exact_mut(4).zip(sums(data)) {
+        slot.copy_from_slice(&sum);
+    }
     let own = crc32c(&seal[..OWN_SUM]);
     seal[OWN_SUM..].copy_from_slice(&own.to_le_bytes());
 }

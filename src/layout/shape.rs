@@ -47,7 +47,8 @@ impl Redundancy {
             Self::Mirror => disks / 2,
             _ => disks.saturating_sub(self.tolerance()),
         };
-        let (data, checks) = (data.min(most_data) as u8, self.tolerance() as u8);
+        let data = data.min(most_data) as u8;
+        let checks = self.tolerance() as u8;
         (data > 0).then_some(match self {
             Self::Mirror => Code::Mirror { data, copies: 2 },
             // The parity of one element is a copy of it.

@@ -24,7 +24,8 @@ fn next_chunk(reader: &mut Reader, within: &mut Range<u64>) -> Result<Option<Chu
     if within.start + 8 > within.end {
         return Ok(None);
     }
-    let (id, start) = (reader.array(within.start)?, within.start + 8);
+    let id = reader.array(within.start)?;
+    let start = within.start + 8;
     let len = reader.le(within.start + 4, 4)?;
     if start + len > within.end {
         return Err(TRUNCATED);
@@ -104,7 +105,8 @@ impl Stream {
 pub fn measure(reader: &mut Reader) -> Result<Measured> {
     let size = reader.size();
     let mut riff = next_chunk(reader, &mut (0..size))?.ok_or(TRUNCATED)?.body;
-    let (mut streams, mut old_index) = (Vec::new(), None);
+    let mut streams = Vec::new();
+    let mut old_index = None;
     while old_index.is_none()
         && let Some(Chunk { id, mut body }) = next_chunk(reader, &mut riff)?
     {

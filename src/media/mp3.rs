@@ -41,7 +41,8 @@ struct Frame {
 impl Frame {
     fn parse(bytes: &[u8]) -> Option<Self> {
         let &[0xff, kind @ 0xe0..=0xff, codes, mode, ..] = bytes else { return None };
-        let (version, layer) = (kind >> 3 & 3, kind >> 1 & 3);
+        let version = kind >> 3 & 3;
+        let layer = kind >> 1 & 3;
         let (kilobits, samples) = match (version, layer) {
             (3, 1) => (&MPEG1_LAYER3, 1152),
             (3, 2) => (&MPEG1_LAYER2, 1152),
@@ -96,7 +97,8 @@ struct Tally {
 impl Tally {
     /// Adds the runs in `bytes`, and returns where the last ends.
     fn count(&mut self, bytes: &[u8], like: Frame) -> usize {
-        let (mut at, mut end) = (0, 0);
+        let mut at = 0;
+        let mut end = 0;
         while at < bytes.len() {
             if run(&bytes[at..], like).nth(RUN_FRAMES - 1).is_some() {
                 for frame in run(&bytes[at..], like) {
@@ -126,7 +128,8 @@ impl Tally {
     }
 
     fn whole(reader: &mut Reader, audio: &Range<u64>, like: Frame) -> Result<Self> {
-        let (mut tally, mut at) = (Self::default(), audio.start);
+        let mut tally = Self::default();
+        let mut at = audio.start;
         loop {
             let len = MAX_BLOCK_BYTES.min(audio.end - at);
             let counted = tally.count(reader.bytes(at, len)?, like) as u64;
@@ -151,7 +154,8 @@ impl Totals {
         if field(36)? == b"VBRI" {
             return Some(Self { frames: be(field(50)?), bytes: field(46).map(be), constant: false });
         }
-        let (name, flags) = (field(frame.xing_at)?, be(field(frame.xing_at + 4)?));
+        let name = field(frame.xing_at)?;
+        let flags = be(field(frame.xing_at + 4)?);
         let frames = be(field(frame.xing_at + 8)?);
         let bytes = field(frame.xing_at + 12).filter(|_| flags & 2 != 0).map(be);
         let counted = matches!(name, b"Xing" | b"Info") && flags & 1 != 0 && frames > 0;

@@ -87,7 +87,8 @@ fn page_time(clocks: &[Clock], page: &Page) -> Result<Option<Duration>> {
 pub fn measure(reader: &mut Reader) -> Result<Measured> {
     let mut clocks = Vec::new();
     // Header pages, which may hold cover art, have granule zero and end at `audio`.
-    let (mut at, mut audio) = (0, 0);
+    let mut at = 0;
+    let mut audio = 0;
     let first = loop {
         let page = Page::parse(&reader.window(at, MAX_PAGE_HEADER_BYTES)?)
             .ok_or(ProbeError::Damaged("a page is missing from its start"))?;
@@ -118,7 +119,8 @@ fn end_time(reader: &mut Reader, clocks: &[Clock]) -> Result<Duration> {
     for len in TAIL_BYTES {
         let len = len.min(reader.size());
         let tail = reader.bytes(reader.size() - len, len)?;
-        let (mut at, mut end) = (0, None);
+        let mut at = 0;
+        let mut end = None;
         while at < tail.len() {
             match Page::parse(&tail[at..]).filter(|page| at as u64 + page.len <= len) {
                 Some(page) if page.begins_stream && end.is_some() => return Err(CHAINED),

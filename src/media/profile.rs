@@ -46,7 +46,8 @@ impl Profile {
 
     /// Records `bytes` that are needed evenly over `times`.
     pub fn spread(&mut self, times: Range<Duration>, bytes: u64) -> Result<()> {
-        let (start, end) = (nanos(times.start), nanos(times.end));
+        let start = nanos(times.start);
+        let end = nanos(times.end);
         if end <= start {
             return self.add(times.start, bytes);
         }

@@ -109,7 +109,8 @@ impl<'a> Reader<'a> {
         matches: impl Fn(&[u8]) -> bool,
     ) -> Result<Option<u64>> {
         let floor = range.start.max(range.end.saturating_sub(MAX_SEARCH_BYTES));
-        let (mut end, mut len) = (range.end, MIN_BLOCK_BYTES);
+        let mut end = range.end;
+        let mut len = MIN_BLOCK_BYTES;
         while end >= floor + N as u64 {
             let start = end.saturating_sub(len).max(floor);
             if let Some(found) = self.bytes(start, end - start)?.windows(N).rposition(&matches) {

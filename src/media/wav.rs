@@ -35,10 +35,13 @@ impl Format {
 }
 
 pub fn measure(reader: &mut Reader) -> Result<Measured> {
-    let (mut format, mut long_len, mut samples) = (None, None, 0);
+    let mut format = None;
+    let mut long_len = None;
+    let mut samples = 0;
     let mut at = 12;
     let declared = loop {
-        let (id, len) = (reader.array(at)?, reader.le(at + 4, 4)?);
+        let id = reader.array(at)?;
+        let len = reader.le(at + 4, 4)?;
         at += 8;
         match &id {
             b"ds64" => long_len = Some(reader.le(at + 8, 8)?),

@@ -74,7 +74,8 @@ fn toml_rows(text: &str) -> Result<Vec<Row<4>>> {
     tables.sort_by_key(|table| table.span().start);
     let mut lines = Lines::new(text);
     all_rows(tables.into_iter().map(|table| {
-        let (line, mut fields) = (lines.at(table.span().start), <[String; 4]>::default());
+        let line = lines.at(table.span().start);
+        let mut fields = <[String; 4]>::default();
         let filled = table.into_inner().into_iter().try_for_each(|(key, value)| {
             let is_name = ["name", "path"].iter().any(|name| key.eq_ignore_ascii_case(name));
             let place = COLUMNS

@@ -2,10 +2,12 @@
 //! over a [`Topology`] of sites.
 
 mod catalogue;
+pub(crate) mod delivery;
+pub(crate) mod periodic;
 mod rows;
 pub(crate) mod sites;
 
-pub use crate::schedule::delivery::Heat;
+pub use crate::plan::delivery::Heat;
 pub use catalogue::Catalogue;
 pub(crate) use catalogue::Entry;
 #[cfg(any(test, fuzzing))]
@@ -15,9 +17,9 @@ pub use sites::Topology;
 
 use crate::disk::DiskModel;
 use crate::layout::Layout;
+use crate::plan::periodic::{Array, Places, Task, improve, pack_clips, pack_forests, upper_bound, value};
 use crate::report::{LeftOut, Plan, Scheduled};
 use crate::schedule::Grid;
-use crate::schedule::plan::{Array, Places, Task, improve, pack_clips, pack_forests, upper_bound, value};
 use crate::units::{Rate, show_name};
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
@@ -61,7 +63,8 @@ pub(crate) fn choose(
     let packed =
         if layout == Layout::Horizontal { pack_forests(&tasks, array) } else { pack_clips(&tasks, array) };
     let improved = improve(&tasks, array, packed.clone());
-    let (baseline, fitted) = (fit_memory(candidates, packed), fit_memory(candidates, improved.clone()));
+    let baseline = fit_memory(candidates, packed);
+    let fitted = fit_memory(candidates, improved.clone());
     let places = if value(&tasks, &fitted) >= value(&tasks, &baseline) { fitted } else { baseline.clone() };
     let rate = |bits: f64| Rate::from_bits_per_second(bits.round() as u64);
     let mut plan = Plan {
@@ -90,7 +93,8 @@ pub(crate) fn choose(
     for ((Candidate { entry, rate, phases, task, .. }, place), before_memory) in
         candidates.iter().zip(&places).zip(improved)
     {
-        let (clip, period) = (show_name(entry.clip.as_bytes()), round * task.rounds as u32);
+        let clip = show_name(entry.clip.as_bytes());
+        let period = round * task.rounds as u32;
         if period != entry.period {
             let [wanted, step, given] =
                 [entry.period, round * array.rotation as u32, period].map(humantime::format_duration);
@@ -165,11 +169,10 @@ impl Disks {
             let Entry { rate, length, .. } = entry as &Entry;
             let (rate, length) =
                 rate.zip(*length).context("with no volume to look at, the clip needs a rate and a length")?;
-            let (rounds, elements) = (
-                rounds_of(entry, self.round, rotation)?,
-                length.as_nanos().div_ceil(self.round.as_nanos()) as u64,
-            );
-            let (phases, bytes) = (elements.div_ceil(rounds), rate.bytes_per_second());
+            let rounds = rounds_of(entry, self.round, rotation)?;
+            let elements = length.as_nanos().div_ceil(self.round.as_nanos()) as u64;
+            let phases = elements.div_ceil(rounds);
+            let bytes = rate.bytes_per_second();
             let task = Task {
                 rounds,
                 columns: rounds.min(elements),

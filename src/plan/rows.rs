@@ -22,7 +22,8 @@ pub type Row<const N: usize> = (u64, [String; N]);
 /// What all rows give, or else what is wrong with each that is bad.
 pub fn all_rows<T>(rows: impl Iterator<Item = (u64, Result<T>)>) -> Result<Vec<T>> {
     const MOST_SHOWN: usize = 20;
-    let (mut good, mut bad) = (Vec::new(), Vec::new());
+    let mut good = Vec::new();
+    let mut bad = Vec::new();
     for (line, outcome) in rows {
         match outcome {
             Ok(item) => good.push(item),

@@ -1,6 +1,6 @@
 //! A plan of deliveries. Names are as the files gave them, not escaped, so that it can be read back.
 
-use crate::schedule::delivery::Heat;
+use super::heat::Heat;
 use crate::units::Rate;
 use serde::{Deserialize, Serialize};
 

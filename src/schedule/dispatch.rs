@@ -9,7 +9,7 @@ use crate::disk::DiskId;
 
 pub enum Step<W> {
     Run(Fetch<W>),
-    /// Poll again at this time, or when the disk is stirred.
+    /// Poll again at this time, or when the disk has a new job.
     Idle(Option<Seconds>),
 }
 
@@ -127,7 +127,7 @@ impl<T: Track> Scheduler<T> {
         }
     }
 
-    pub fn has_bookings_on(&self, disk: DiskId) -> bool {
+    pub fn has_reservations_on(&self, disk: DiskId) -> bool {
         self.ledger.booked(disk).0 > 1e-9
     }
 }

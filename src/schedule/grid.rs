@@ -31,7 +31,7 @@ impl Grid {
             && (1..1 << 20).contains(&self.padding)
     }
 
-    /// Showings that run at once.
+    /// Phases that run at once.
     pub fn phases(&self) -> u64 {
         self.len.div_ceil(self.rounds * self.element)
     }
@@ -49,7 +49,8 @@ impl Grid {
 
     /// The stored bytes of these columns.
     pub fn stored(&self, columns: Range<u64>) -> Range<u64> {
-        let (tall, len) = (self.tall(), |height: u64| (height * self.element).next_multiple_of(self.padding));
+        let tall = self.tall();
+        let len = |height: u64| (height * self.element).next_multiple_of(self.padding);
         let start = |column: u64| {
             column.min(tall) * len(self.phases()) + column.saturating_sub(tall) * len(self.phases() - 1)
         };
@@ -63,11 +64,14 @@ impl Grid {
 
     /// The parts of `range` of the clip, each with where it is stored.
     pub fn segments(self, range: &Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> + use<> {
-        let (mut offset, end) = (range.start, range.end.min(self.len));
+        let mut offset = range.start;
+        let end = range.end.min(self.len);
         std::iter::from_fn(move || {
             (offset < end).then(|| {
-                let (at, index) = (offset, offset / self.element);
-                let (phase, column) = (index / self.rounds, index % self.rounds);
+                let at = offset;
+                let index = offset / self.element;
+                let phase = index / self.rounds;
+                let column = index % self.rounds;
                 let first = self.stored(column..column).start + phase * self.element + at % self.element;
                 offset = ((index + 1) * self.element).min(end);
                 (at, first..first + offset - at)

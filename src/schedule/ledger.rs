@@ -7,6 +7,9 @@ use crate::disk::{DiskId, DiskModel};
 use crate::units::show_size;
 use std::collections::BTreeMap;
 
+/// The one reservation of all periodic clips. It is older than any stream, so it is demoted last.
+pub(super) const STANDING: StreamId = StreamId(0);
+
 /// Why a stream was not admitted.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
@@ -37,11 +40,11 @@ struct Account {
 }
 
 #[derive(Clone)]
-struct Booking {
+struct Reservation {
     demand: Demand,
     /// Memory for those who share it.
     extra: u64,
-    /// A suspended booking holds its memory but no disk time.
+    /// A suspended reservation holds its memory but no disk time.
     suspended: bool,
 }
 
@@ -49,13 +52,13 @@ struct Booking {
 pub struct Ledger {
     policy: Policy,
     accounts: BTreeMap<DiskId, Account>,
-    bookings: BTreeMap<StreamId, Booking>,
+    reservations: BTreeMap<StreamId, Reservation>,
     memory: u64,
 }
 
 impl Ledger {
     pub fn new(policy: Policy) -> Self {
-        Self { policy, accounts: BTreeMap::new(), bookings: BTreeMap::new(), memory: 0 }
+        Self { policy, accounts: BTreeMap::new(), reservations: BTreeMap::new(), memory: 0 }
     }
 
     pub fn set_disk(&mut self, disk: DiskId, model: DiskModel) {
@@ -90,13 +93,15 @@ impl Ledger {
     }
 
     pub fn check_extra(&self, stream: StreamId, extra: u64) -> Result<(), Refusal> {
-        self.check_memory(self.bookings.get(&stream).map_or(0, |booking| extra.saturating_sub(booking.extra)))
+        self.check_memory(
+            self.reservations.get(&stream).map_or(0, |reservation| extra.saturating_sub(reservation.extra)),
+        )
     }
 
     pub fn set_extra(&mut self, stream: StreamId, extra: u64) -> Result<(), Refusal> {
         self.check_extra(stream, extra)?;
-        if let Some(booking) = self.bookings.get_mut(&stream) {
-            self.memory = self.memory - std::mem::replace(&mut booking.extra, extra) + extra;
+        if let Some(reservation) = self.reservations.get_mut(&stream) {
+            self.memory = self.memory - std::mem::replace(&mut reservation.extra, extra) + extra;
         }
         Ok(())
     }
@@ -123,13 +128,14 @@ impl Ledger {
         self.check_time(&demand, self.policy.slack_share * if overdraws { 0.6 } else { 1.0 })?;
         self.check_memory(demand.memory)?;
         self.force(stream, demand);
+        debug_assert!(self.memory <= self.policy.memory || self.memory_of(stream) == 0);
         Ok(())
     }
 
     /// Books `demand` unchecked, in place of what the stream had.
     pub fn force(&mut self, stream: StreamId, demand: Demand) {
         self.remove(stream);
-        self.insert(stream, Booking { demand, extra: 0, suspended: false });
+        self.insert(stream, Reservation { demand, extra: 0, suspended: false });
     }
 
     /// Changes what a stream has booked. If the new demand does not fit, the old one stands.
@@ -138,7 +144,7 @@ impl Ledger {
         let fits = self
             .check_time(&demand, self.policy.slack_share)
             .and(self.check_memory(demand.memory + old.extra));
-        self.insert(stream, if fits.is_ok() { Booking { demand, ..old } } else { old });
+        self.insert(stream, if fits.is_ok() { Reservation { demand, ..old } } else { old });
         fits
     }
 
@@ -146,16 +152,19 @@ impl Ledger {
         self.remove(stream);
     }
 
-    /// What the stream is guaranteed, unless it has no booking or a suspended one.
+    /// What the stream is guaranteed, unless it has no reservation or a suspended one.
     pub fn demand(&self, stream: StreamId) -> Option<&Demand> {
-        self.bookings.get(&stream).filter(|booking| !booking.suspended).map(|booking| &booking.demand)
+        self.reservations
+            .get(&stream)
+            .filter(|reservation| !reservation.suspended)
+            .map(|reservation| &reservation.demand)
     }
 
     pub fn guaranteed(&self) -> impl DoubleEndedIterator<Item = (StreamId, &Demand)> {
-        self.bookings
+        self.reservations
             .iter()
-            .filter(|(_, booking)| !booking.suspended)
-            .map(|(stream, booking)| (*stream, &booking.demand))
+            .filter(|(_, reservation)| !reservation.suspended)
+            .map(|(stream, reservation)| (*stream, &reservation.demand))
     }
 
     /// A slowed disk first eats into the share kept for slack; past that it is overloaded.
@@ -171,10 +180,10 @@ impl Ledger {
     }
 
     pub fn resume_oldest(&mut self) -> Option<StreamId> {
-        let fits = |booking: &Booking| {
-            booking.suspended && self.check_time(&booking.demand, self.policy.slack_share).is_ok()
+        let fits = |reservation: &Reservation| {
+            reservation.suspended && self.check_time(&reservation.demand, self.policy.slack_share).is_ok()
         };
-        let stream = *self.bookings.iter().find(|(_, booking)| fits(booking))?.0;
+        let stream = *self.reservations.iter().find(|(_, reservation)| fits(reservation))?.0;
         self.set_suspended(stream, false)
     }
 
@@ -208,7 +217,7 @@ impl Ledger {
     }
 
     pub fn memory_of(&self, stream: StreamId) -> u64 {
-        self.bookings.get(&stream).map_or(0, |booking| booking.demand.memory + booking.extra)
+        self.reservations.get(&stream).map_or(0, |reservation| reservation.demand.memory + reservation.extra)
     }
 
     pub fn memory(&self) -> u64 {
@@ -216,27 +225,27 @@ impl Ledger {
     }
 
     fn set_suspended(&mut self, stream: StreamId, suspended: bool) -> Option<StreamId> {
-        let booking = self.remove(stream)?;
-        self.insert(stream, Booking { suspended, ..booking });
+        let reservation = self.remove(stream)?;
+        self.insert(stream, Reservation { suspended, ..reservation });
         Some(stream)
     }
 
-    fn insert(&mut self, stream: StreamId, booking: Booking) {
-        self.memory += booking.demand.memory + booking.extra;
-        self.charge(&booking, 1.0);
-        self.bookings.insert(stream, booking);
+    fn insert(&mut self, stream: StreamId, reservation: Reservation) {
+        self.memory += reservation.demand.memory + reservation.extra;
+        self.charge(&reservation, 1.0);
+        self.reservations.insert(stream, reservation);
     }
 
-    fn remove(&mut self, stream: StreamId) -> Option<Booking> {
-        let booking = self.bookings.remove(&stream)?;
-        self.memory -= booking.demand.memory + booking.extra;
-        self.charge(&booking, -1.0);
-        Some(booking)
+    fn remove(&mut self, stream: StreamId) -> Option<Reservation> {
+        let reservation = self.reservations.remove(&stream)?;
+        self.memory -= reservation.demand.memory + reservation.extra;
+        self.charge(&reservation, -1.0);
+        Some(reservation)
     }
 
-    fn charge(&mut self, booking: &Booking, sign: f64) {
-        for (disk, cost) in booking.demand.costs.iter().filter(|_| !booking.suspended) {
-            self.accounts.entry(*disk).or_default().booked += sign * cost / booking.demand.period();
+    fn charge(&mut self, reservation: &Reservation, sign: f64) {
+        for (disk, cost) in reservation.demand.costs.iter().filter(|_| !reservation.suspended) {
+            self.accounts.entry(*disk).or_default().booked += sign * cost / reservation.demand.period();
         }
     }
 }

@@ -1,8 +1,6 @@
 //! The work that one disk owes, now and for as long as it matters, against the time that it has.
 
-use super::carousel::STANDING;
-use super::{Scheduler, Seconds, StreamId, Track};
-use crate::disk::DiskId;
+use super::Seconds;
 
 /// No load is followed further than this. The share kept for slack has absorbed any start by then.
 const MOST_ROUNDS: usize = 1024;
@@ -67,16 +65,16 @@ impl Supply {
             let rounds = (0..stairs.steps)
                 .map(|step| (stairs.first + step as f64 * stairs.period) / self.round - this_round);
             let horizon = due.len();
-            rounds
-                .map(|round| round as usize)
-                .take_while(|round| *round < horizon)
-                .for_each(|round| due[round] += stairs.cost);
+            for round in rounds.map(|round| round as usize).take_while(|round| *round < horizon) {
+                due[round] += stairs.cost;
+            }
         }
         let ends = (0..).map(|round| (this_round + f64::from(round)) * self.round);
         events.extend(ends.zip(due).filter(|(_, cost)| *cost > 0.0));
         events.sort_by(|a, b| a.0.total_cmp(&b.0));
 
-        let (mut owed, mut spare) = (self.overhead, enough);
+        let mut owed = self.overhead;
+        let mut spare = enough;
         for (deadline, cost) in events {
             owed += cost;
             if deadline >= from {
@@ -84,89 +82,6 @@ impl Supply {
             }
         }
         spare
-    }
-}
-
-impl<T: Track> Scheduler<T> {
-    /// What `disk` owes to every stream but `except`.
-    pub(super) fn load_on(&self, disk: DiskId, except: Option<StreamId>, now: Seconds) -> Load {
-        let queue = &self.queues[&disk];
-        let others = queue.jobs.iter().filter(|job| except.is_none() || job.terms.stream() != except);
-        let jobs = others
-            .filter_map(|job| Some((job.terms.deadline?, job.cost + job.terms.detour(&queue.model))))
-            .collect();
-        let demand_of = |stream: StreamId| self.ledger.demand(stream).filter(|_| Some(stream) != except);
-        let standing = demand_of(STANDING).and_then(|demand| {
-            let (first, cost) = (self.next_column_deadline(now), demand.cost_on(disk)?);
-            Some(Staircase { first, period: self.policy.round, cost, steps: u64::MAX })
-        });
-        let recordings = self
-            .recordings
-            .iter()
-            .filter_map(|(stream, recording)| recording.staircase(disk, demand_of(*stream)?, now));
-        let staircases = Vec::from_iter(standing.into_iter().chain(recordings));
-        // A playback issues each read over a period before it is due, so the rest never outrun its booking.
-        let flow = self.ledger.booked_time(disk);
-        let mut load = Load { jobs, staircases, flow };
-        // Counting them one by one finds more time, which is worth it where they are few or time is short.
-        if flow >= (self.playbacks.len() as f64 / 1000.0).min(0.6) * self.ledger.supply(disk) {
-            load.flow = 0.0;
-            load.staircases.extend(self.playbacks.iter().filter_map(|(stream, playback)| {
-                playback.staircase(disk, demand_of(*stream)?, playback.anchor_by(now)?, &self.policy)
-            }));
-        }
-        load
-    }
-
-    /// The time of `disk`, less the `withheld` part of each round.
-    pub(super) fn supply(&self, disk: DiskId, withheld: f64, now: Seconds) -> Supply {
-        let queue = &self.queues[&disk];
-        let speed = self.ledger.supply(disk);
-        Supply {
-            now,
-            round: self.policy.round,
-            speed: speed - withheld,
-            overhead: queue.model.sweep() + queue.busy_for(now),
-        }
-    }
-
-    /// The earliest time within `patience` at which `stream` can begin to put `load(disk, time)` on
-    /// `disks` and make no deadline late.
-    pub(super) fn earliest_start(
-        &self,
-        stream: StreamId,
-        disks: impl Iterator<Item = DiskId>,
-        now: Seconds,
-        patience: Seconds,
-        load: impl Fn(DiskId, Seconds) -> Load,
-    ) -> Option<Seconds> {
-        /// Finer than a viewer can notice.
-        const PRECISION: Seconds = 0.02;
-        let mut start = now;
-        for disk in disks.filter(|disk| !self.ledger.is_bypassed(*disk)) {
-            let others = self.load_on(disk, Some(stream), now);
-            // Starts may borrow half of the share kept for slack; the other half keeps it from starving.
-            let supply = self.supply(disk, self.policy.slack_share / 2.0, now);
-            let fits = |start| {
-                let own = load(disk, start);
-                supply.spare(&[&others, &own], own.earliest() - self.policy.round, 0.0) >= 0.0
-            };
-            // A later start only moves deadlines later, so it keeps fitting the disks already tried.
-            let (mut early, mut stride) = (start, PRECISION);
-            while !fits(start) {
-                if start > now + patience {
-                    return None;
-                }
-                early = start;
-                start += stride;
-                stride *= 2.0;
-            }
-            while start - early > PRECISION * 1.5 {
-                let middle = (early + start) / 2.0;
-                if fits(middle) { start = middle } else { early = middle }
-            }
-        }
-        Some(start)
     }
 }
 

@@ -1,45 +1,55 @@
-//! Admission and rounds. No I/O, no clock and no threads: events and `now` go in, jobs come out.
+//! Every decision about time: who is admitted, which job a disk runs next, and when a disk counts as slow.
 //!
-//! The guarantee rests on two tests. The [`ledger`] books no disk past its share of a round, so any
-//! stretch of time that begins in the future can hold the reads due in it. Whatever would disturb the
-//! present (a start, a seek, slack work) must first fit the [`load`] that the streams' real buffer
-//! levels put on each disk.
+//! It has no I/O, clock or thread. Events go in through `handle_*`, with the time as an argument, and jobs and
+//! verdicts come out through `poll_*`. The mount and the simulator run the same three types:
+//!
+//! - [`Scheduler`] books disk time and memory, and orders each disk's jobs.
+//! - [`Sessions`] decides who holds a reservation, and for how long.
+//! - [`DiskMonitor`] decides which disks are waited for, read around or given up, and who is demoted.
+//!
+//! Invariants: the [`ledger`] books no disk past its share of a round, so any stretch of time that begins in
+//! the future can hold the reads due in it. Whatever would disturb the present (a start, a seek, slack work)
+//! must first fit the [`load`] that the streams' real buffer levels put on each disk.
 
-mod carousel;
-mod convoy;
-pub mod delivery;
+mod broadcast;
+mod cursor;
 mod dispatch;
+mod feasibility;
 mod grid;
 pub mod jukebox;
 mod ledger;
 mod load;
+mod monitor;
 mod pace;
-pub mod plan;
 mod playback;
+mod prefetch;
 mod price;
 mod queue;
+mod reads;
 mod recording;
-mod rider;
+mod sessions;
+mod sharing;
 mod startup;
 pub mod theory;
-mod timetable;
+pub mod timetable;
 
-pub use carousel::Showing;
-pub use convoy::{LONGEST_PATCH, PROMPT};
+pub use broadcast::BroadcastSpec;
+pub use cursor::{Feed, Start};
 pub use dispatch::Step;
 pub use grid::Grid;
 pub use ledger::Refusal;
-pub use price::{Demand, Footprint, Visit};
-pub use rider::{Feed, Start};
+pub use monitor::{Absent, DiskEvent, DiskMonitor, DiskReport, DiskTimeouts, Tolerance};
+pub use price::{Demand, DiskAccess, Footprint};
+pub use sessions::*;
 pub use startup::{Startup, Table};
 
 use crate::disk::{DiskId, DiskModel, DiskSet};
-use carousel::Carousels;
+use broadcast::Broadcasts;
+use cursor::{Host, ReadCursor};
 use ledger::Ledger;
 use playback::Playback;
 use queue::{Queue, Terms};
 use recording::Recording;
-use rider::{Host, Rider};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -72,6 +82,11 @@ impl Policy {
         Self { round, slack_share: SLACK_SHARE, guard: longest + JITTER, memory, startup: Startup::default() }
     }
 
+    /// How often `handle_tick` should be called.
+    pub fn tick(&self) -> Seconds {
+        self.round.clamp(0.25, 0.5)
+    }
+
     /// Playing time that must be in the buffer before a stream starts.
     fn lead(&self) -> Seconds {
         HEAD_START + self.round + self.guard
@@ -83,7 +98,7 @@ impl Policy {
     }
 }
 
-/// One visit to a disk, with whatever the caller needs to carry it out.
+/// One access to a disk, with whatever the caller needs to carry it out.
 #[derive(Clone, Debug)]
 pub struct Fetch<W> {
     pub disk: DiskId,
@@ -107,10 +122,34 @@ pub trait Track {
     fn fetches(&self, range: Range<u64>) -> Vec<Fetch<Self::Work>>;
 
     /// The most that `range` can ask of the disks, whichever tolerated failure comes.
-    fn visits(&self, range: Range<u64>) -> Vec<Visit>;
+    fn accesses(&self, range: Range<u64>) -> Vec<DiskAccess>;
 
     /// From now on the buffer holds nothing outside `ranges`.
     fn keep(&self, ranges: &[Range<u64>]);
+}
+
+impl<T: Track + ?Sized> Track for Box<T> {
+    type Work = T::Work;
+
+    fn len(&self) -> u64 {
+        (**self).len()
+    }
+
+    fn unit_end(&self, offset: u64) -> u64 {
+        (**self).unit_end(offset)
+    }
+
+    fn fetches(&self, range: Range<u64>) -> Vec<Fetch<Self::Work>> {
+        (**self).fetches(range)
+    }
+
+    fn accesses(&self, range: Range<u64>) -> Vec<DiskAccess> {
+        (**self).accesses(range)
+    }
+
+    fn keep(&self, ranges: &[Range<u64>]) {
+        (**self).keep(ranges)
+    }
 }
 
 /// Later streams have greater ids.
@@ -121,7 +160,7 @@ pub struct StreamId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
     Stream(StreamId),
-    /// What a convoy fetches again for a reader who joins it.
+    /// What a shared stream fetches again for a reader who joins it.
     Patch(StreamId),
     Periodic(u64),
     /// The writes to one file, and its scattered reads.
@@ -148,14 +187,15 @@ pub struct Scheduler<T: Track> {
     ledger: Ledger,
     queues: BTreeMap<DiskId, Queue<T::Work>>,
     playbacks: BTreeMap<StreamId, Playback<T>>,
-    riders: BTreeMap<StreamId, Rider>,
-    carousels: Carousels<T>,
-    /// The starts that wait to be placed together, and until when.
-    gathered: (Seconds, Vec<StreamId>),
+    cursors: BTreeMap<StreamId, ReadCursor>,
+    broadcasts: Broadcasts<T>,
+    /// The starts that wait to be placed together, and until when they wait.
+    gathered: Vec<StreamId>,
+    gathered_until: Seconds,
     recordings: BTreeMap<StreamId, Recording>,
     last_id: u64,
-    /// Disks that have been given something new to consider.
-    stirred: DiskSet,
+    /// Disks whose queue has changed since `poll_ready_disks` was last called.
+    ready_disks: DiskSet,
 }
 
 impl<T: Track> Scheduler<T> {
@@ -165,16 +205,17 @@ impl<T: Track> Scheduler<T> {
             ledger: Ledger::new(policy),
             queues: BTreeMap::new(),
             playbacks: BTreeMap::new(),
-            riders: BTreeMap::new(),
-            carousels: Carousels::default(),
-            gathered: (0.0, Vec::new()),
+            cursors: BTreeMap::new(),
+            broadcasts: Broadcasts::default(),
+            gathered: Vec::new(),
+            gathered_until: 0.0,
             recordings: BTreeMap::new(),
             last_id: 0,
-            stirred: DiskSet::default(),
+            ready_disks: DiskSet::default(),
         }
     }
 
-    /// Adds a disk, or gives a place a new one. Bookings on the place stay.
+    /// Adds a disk, or gives a place a new one. Reservations on the place stay.
     pub fn set_disk(&mut self, disk: DiskId, model: DiskModel, size: u64) {
         self.ledger.set_disk(disk, model);
         self.queues.entry(disk).or_insert_with(|| Queue::new(model, size)).refit(model, size);
@@ -194,12 +235,12 @@ impl<T: Track> Scheduler<T> {
     }
 
     /// Whether `demand` would be admitted if the `leaving` streams ended first.
-    pub fn would_admit(&self, demand: &Demand, leaving: &[StreamId]) -> Result<(), Refusal> {
+    fn would_admit(&self, demand: &Demand, leaving: &[StreamId]) -> Result<(), Refusal> {
         self.would_admit_beside(demand, leaving, &[])
     }
 
     /// The same, if the `coming` streams had begun by then.
-    pub fn would_admit_beside(
+    fn would_admit_beside(
         &self,
         demand: &Demand,
         leaving: &[StreamId],
@@ -210,28 +251,26 @@ impl<T: Track> Scheduler<T> {
         }
         let mut ledger = self.ledger.clone();
         let leaving = std::collections::BTreeSet::from_iter(leaving.iter().copied());
-        let all_leave = |booking: &StreamId| {
+        let all_leave = |reservation: &StreamId| {
             self.playbacks
-                .get(booking)
-                .map_or(leaving.contains(booking), |playback| playback.riders.is_subset(&leaving))
+                .get(reservation)
+                .map_or(leaving.contains(reservation), |playback| playback.cursors.is_subset(&leaving))
         };
-        leaving
-            .iter()
-            .filter_map(|stream| self.booking_of(*stream))
-            .filter(all_leave)
-            .for_each(|booking| ledger.release(booking));
-        coming
-            .iter()
-            .zip(self.last_id + 1..)
-            .for_each(|(demand, id)| ledger.force(StreamId(id), (*demand).clone()));
+        for reservation in leaving.iter().filter_map(|stream| self.reservation_of(*stream)).filter(all_leave)
+        {
+            ledger.release(reservation);
+        }
+        for (demand, id) in coming.iter().zip(self.last_id + 1..) {
+            ledger.force(StreamId(id), (*demand).clone());
+        }
         ledger.check(demand)
     }
 
     /// Ends a stream of any kind: its reservation, its buffer and its reads. Its writes go on.
     pub fn close(&mut self, stream: StreamId) {
-        match self.riders.get(&stream).map(|rider| rider.host) {
-            Some(Host::Convoy(convoy)) => self.leave_convoy(stream, convoy),
-            Some(Host::Phase { .. }) => _ = self.riders.remove(&stream),
+        match self.cursors.get(&stream).map(|cursor| cursor.host) {
+            Some(Host::Shared(shared)) => self.leave_shared_stream(stream, shared),
+            Some(Host::Phase { .. }) => _ = self.cursors.remove(&stream),
             None if self.recordings.remove(&stream).is_some() => self.ledger.release(stream),
             None => {}
         }
@@ -247,7 +286,7 @@ impl<T: Track> Scheduler<T> {
         for (disk, queue) in &mut self.queues {
             self.ledger.set_slowdown(*disk, queue.pace.slowdown(now));
         }
-        if now >= self.gathered.0 {
+        if now >= self.gathered_until {
             self.place_gathered(now);
         }
         for stream in Vec::from_iter(self.playbacks.keys().copied()) {
@@ -256,12 +295,12 @@ impl<T: Track> Scheduler<T> {
     }
 
     /// A disk that has become too slow for what is booked on it.
-    pub fn overloaded(&self) -> Option<DiskId> {
+    fn overloaded(&self) -> Option<DiskId> {
         self.ledger.overloaded()
     }
 
     /// Takes the disk time of the newest stream on `disk`. It keeps its buffer and lives on slack.
-    pub fn demote_newest(&mut self, disk: DiskId) -> Option<StreamId> {
+    fn demote_newest(&mut self, disk: DiskId) -> Option<StreamId> {
         let stream = self.ledger.suspend_newest(disk)?;
         if let Some(playback) = self.playbacks.get_mut(&stream) {
             playback.unanchor();
@@ -271,12 +310,12 @@ impl<T: Track> Scheduler<T> {
     }
 
     /// Gives the oldest demoted stream that fits its disk time back.
-    pub fn promote_oldest(&mut self) -> Option<StreamId> {
+    fn promote_oldest(&mut self) -> Option<StreamId> {
         self.ledger.resume_oldest()
     }
 
     /// The greater of the booked part of the busiest disk and that of the memory.
-    pub fn fullness(&self) -> f64 {
+    fn fullness(&self) -> f64 {
         let disks = self.queues.keys().filter(|disk| !self.ledger.is_bypassed(**disk));
         disks
             .map(|disk| self.ledger.booked(*disk).0)
@@ -284,8 +323,8 @@ impl<T: Track> Scheduler<T> {
     }
 
     /// The disks that must be polled again because of the events since the last call.
-    pub fn poll_stirred(&mut self) -> DiskSet {
-        std::mem::take(&mut self.stirred)
+    pub fn poll_ready_disks(&mut self) -> DiskSet {
+        std::mem::take(&mut self.ready_disks)
     }
 
     pub fn load(&self, disk: DiskId) -> DiskLoad {
@@ -299,9 +338,31 @@ impl<T: Track> Scheduler<T> {
         (self.queues[&disk].model, self.queues[&disk].size)
     }
 
+    /// Whether any reader or writer is open.
+    pub fn has_streams(&self) -> bool {
+        !self.cursors.is_empty() || !self.recordings.is_empty()
+    }
+
     /// Bytes reserved, and bytes that may be.
     pub fn memory(&self) -> (u64, u64) {
         (self.ledger.memory(), self.policy.memory)
+    }
+
+    fn is_queued(&self, filter: impl Fn(&Terms) -> bool) -> bool {
+        self.queues.values().any(|queue| queue.terms().any(&filter))
+    }
+
+    /// The reservation that a stream lives on.
+    fn reservation_of(&self, stream: StreamId) -> Option<StreamId> {
+        match self.cursors.get(&stream).map(|cursor| cursor.host) {
+            Some(Host::Shared(shared)) => Some(shared),
+            Some(Host::Phase { .. }) => Some(ledger::STANDING),
+            None => self.recordings.contains_key(&stream).then_some(stream),
+        }
+    }
+
+    fn playback(&mut self, stream: StreamId) -> &mut Playback<T> {
+        self.playbacks.get_mut(&stream).expect("the stream was looked up before")
     }
 
     fn next_id(&mut self) -> StreamId {
@@ -314,7 +375,7 @@ impl<T: Track> Scheduler<T> {
     }
 
     fn enqueue(&mut self, fetch: Fetch<T::Work>, terms: Terms) {
-        self.stirred = self.stirred.with(fetch.disk);
+        self.ready_disks = self.ready_disks.with(fetch.disk);
         self.queue(fetch.disk).push(fetch, terms);
     }
 

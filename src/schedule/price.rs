@@ -12,8 +12,8 @@ const SHORTEST_STEP: u64 = 128 * KIB;
 
 /// One read that playing will ask of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Visit {
-    /// The file offset whose approach sets it off.
+pub struct DiskAccess {
+    /// The read is issued as playback nears this file offset.
     pub offset: u64,
     pub disk: DiskId,
     pub bytes: u64,
@@ -23,8 +23,8 @@ pub struct Visit {
 #[derive(Clone, Debug, Default)]
 pub struct Footprint {
     /// In order of offset. Stretches that only repeat the ones beside them may be left out.
-    pub visits: Vec<Visit>,
-    /// File bytes after which the visits come round to the same disks.
+    pub accesses: Vec<DiskAccess>,
+    /// File bytes after which the accesses come round to the same disks.
     pub stride: u64,
     /// The most file bytes that are fetched as one.
     pub unit: u64,
@@ -72,7 +72,7 @@ impl Demand {
         let (stride, unit) =
             if step < MIB { (step, step) } else { (footprint.stride.max(1), footprint.unit) };
         let mut by_disk = BTreeMap::<DiskId, Vec<(u64, Seconds)>>::new();
-        for &Visit { offset, disk, bytes } in &footprint.visits {
+        for &DiskAccess { offset, disk, bytes } in &footprint.accesses {
             let model = model(disk);
             // Part of a cell is read apart from its seal.
             let cost = if step < MIB {
@@ -83,7 +83,7 @@ impl Demand {
             by_disk.entry(disk).or_default().push((offset, cost));
         }
         let costs =
-            by_disk.into_iter().map(|(disk, visits)| (disk, dearest_stride(&visits, stride))).collect();
+            by_disk.into_iter().map(|(disk, accesses)| (disk, costliest_stride(&accesses, stride))).collect();
         let rate = rate.bytes_per_second();
         let ahead = stride + (rate * (BURST + policy.round + policy.guard)) as u64;
         let memory = ((1 + STEPS_BEHIND) * step + ahead + unit).min(footprint.len.unwrap_or(u64::MAX));
@@ -92,17 +92,19 @@ impl Demand {
 }
 
 /// The greatest sum of costs within any `stride` bytes.
-fn dearest_stride(visits: &[(u64, Seconds)], stride: u64) -> Seconds {
-    let (mut first, mut sum, mut dearest) = (0, 0.0, 0.0f64);
-    for &(offset, cost) in visits {
+fn costliest_stride(accesses: &[(u64, Seconds)], stride: u64) -> Seconds {
+    let mut first = 0;
+    let mut sum = 0.0;
+    let mut costliest = 0.0f64;
+    for &(offset, cost) in accesses {
         sum += cost;
-        while visits[first].0 + stride <= offset {
-            sum -= visits[first].1;
+        while accesses[first].0 + stride <= offset {
+            sum -= accesses[first].1;
             first += 1;
         }
-        dearest = dearest.max(sum);
+        costliest = costliest.max(sum);
     }
-    dearest
+    costliest
 }
 
 impl<T: Track> Scheduler<T> {
@@ -110,10 +112,10 @@ impl<T: Track> Scheduler<T> {
     pub fn price(&self, footprint: &Footprint, rate: Rate) -> Demand {
         // A stripe is minutes of a slow clip. Where positioning costs next to nothing, a second of it is enough.
         let short = (rate.bytes_per_second() as u64).next_power_of_two().max(SHORTEST_STEP);
-        let is_cheap = |visit: &Visit| {
-            self.queues[&visit.disk].model.cost(short) >= 2.0 * self.queues[&visit.disk].model.cost(0)
+        let is_cheap = |access: &DiskAccess| {
+            self.queues[&access.disk].model.cost(short) >= 2.0 * self.queues[&access.disk].model.cost(0)
         };
-        let suits = 2 * short <= footprint.unit.min(MIB) && footprint.visits.iter().all(is_cheap);
+        let suits = 2 * short <= footprint.unit.min(MIB) && footprint.accesses.iter().all(is_cheap);
         Demand::new(footprint, rate, if suits { short } else { MIB }, &self.policy, |disk| {
             self.queues[&disk].model
         })
@@ -127,14 +129,15 @@ impl<T: Track> Scheduler<T> {
 
     /// The most that the stream's reader should read at once.
     pub fn step_of(&self, stream: StreamId) -> u64 {
-        self.booking_of(stream)
-            .and_then(|booking| self.playbacks.get(&booking))
+        self.reservation_of(stream)
+            .and_then(|reservation| self.playbacks.get(&reservation))
             .map_or(MIB, |playback| playback.step)
     }
 
     /// How many more streams, up to about `most`, would be admitted if they came with these demands by turns.
     pub fn room_for(&self, demands: &[Demand], most: u64) -> u64 {
-        let (mut ledger, mut count) = (self.ledger.clone(), 0);
+        let mut ledger = self.ledger.clone();
+        let mut count = 0;
         let mut open: Vec<&Demand> = demands.iter().collect();
         while !open.is_empty() && count < most {
             open.retain(|demand| {
@@ -153,8 +156,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_visits_within_one_stride_add_up() {
-        assert_eq!(dearest_stride(&[(0, 1.0), (10, 1.0), (20, 1.0)], 10), 1.0);
-        assert_eq!(dearest_stride(&[(0, 1.0), (10, 1.0), (12, 0.5), (19, 0.25), (20, 0.5)], 10), 1.75);
+    fn only_accesses_within_one_stride_add_up() {
+        assert_eq!(costliest_stride(&[(0, 1.0), (10, 1.0), (20, 1.0)], 10), 1.0);
+        assert_eq!(costliest_stride(&[(0, 1.0), (10, 1.0), (12, 0.5), (19, 0.25), (20, 0.5)], 10), 1.75);
     }
 }

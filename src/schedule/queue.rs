@@ -91,7 +91,9 @@ impl<W> Queue<W> {
 
     /// Another disk takes this place, with nothing running on it.
     pub fn refit(&mut self, model: DiskModel, size: u64) {
-        (self.model, self.size, self.running) = (model, size, None);
+        self.model = model;
+        self.size = size;
+        self.running = None;
         self.pace.forget();
     }
 

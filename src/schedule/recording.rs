@@ -23,7 +23,7 @@ impl Recording {
 }
 
 impl<T: Track> Scheduler<T> {
-    pub fn open_recording(&mut self, demand: Demand, now: Seconds) -> Result<StreamId, Refusal> {
+    pub(super) fn open_recording(&mut self, demand: Demand, now: Seconds) -> Result<StreamId, Refusal> {
         let stream = self.next_id();
         self.ledger.admit(stream, demand.clone(), false)?;
         // Recent starts may have borrowed the time that was free until now.
@@ -32,14 +32,15 @@ impl<T: Track> Scheduler<T> {
             jobs: Vec::new(),
             staircases: Vec::from_iter(Recording { paid_until }.staircase(disk, &demand, now)),
         };
-        let (disks, patience) = (demand.costs.iter().map(|(disk, _)| *disk), 2.0 * demand.period());
-        let paid_until = self.earliest_start(stream, disks, now, patience, load).unwrap_or(now + patience);
+        let disks = demand.costs.iter().map(|(disk, _)| *disk);
+        let horizon = 2.0 * demand.period();
+        let paid_until = self.earliest_start(stream, disks, now, horizon, load).unwrap_or(now + horizon);
         self.recordings.insert(stream, Recording { paid_until });
         Ok(stream)
     }
 
     /// Books `demand` for someone who has yet to come, and asks nothing of the disks meanwhile.
-    pub fn hold(&mut self, demand: Demand) -> Result<StreamId, Refusal> {
+    pub(super) fn hold(&mut self, demand: Demand) -> Result<StreamId, Refusal> {
         let stream = self.next_id();
         self.ledger.admit(stream, demand, false)?;
         self.recordings.insert(stream, Recording { paid_until: f64::INFINITY });

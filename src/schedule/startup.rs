@@ -51,7 +51,8 @@ impl Table {
     /// Gives each request a slot, and returns its delay in rounds, or `None` once the table is full.
     pub fn place(&mut self, requests: &[usize], mode: Startup) -> Vec<Option<usize>> {
         let mut delays = vec![None; requests.len()];
-        let (mut left, mut level) = (Vec::from_iter(0..requests.len()), 0);
+        let mut left = Vec::from_iter(0..requests.len());
+        let mut level = 0;
         // Each pass fills the slots that are below a level, and first with the requests that need not wait.
         while let Some(lowest) =
             self.loads.iter().copied().min().filter(|lowest| *lowest < self.capacity && !left.is_empty())
@@ -79,7 +80,8 @@ impl Table {
                     let nearest =
                         pairs.min_by_key(|(request, slot)| self.delay(requests[left[*request]], open[*slot]));
                     let (request, slot) = nearest.expect("there is a request for each open slot");
-                    let (request, slot) = (left.remove(request), open.remove(slot));
+                    let request = left.remove(request);
+                    let slot = open.remove(slot);
                     let slot = self.within_bound(requests[request], slot, mode);
                     slot.into_iter().for_each(|slot| take(self, request, slot));
                 }
@@ -116,7 +118,7 @@ impl<T: Track> Scheduler<T> {
     pub(super) fn place_gathered(&mut self, now: Seconds) {
         /// A period of more rounds is cut into slots that are longer than one.
         const MOST_SLOTS: usize = 256;
-        let gathered = std::mem::take(&mut self.gathered.1);
+        let gathered = std::mem::take(&mut self.gathered);
         let mut classes = BTreeMap::<_, Vec<(StreamId, Seconds)>>::new();
         for &stream in &gathered {
             let Some((playback, demand)) = self.playbacks.get(&stream).zip(self.ledger.demand(stream)) else {
@@ -133,16 +135,17 @@ impl<T: Track> Scheduler<T> {
             }
         }
         for ((disk, period, cost), streams) in classes {
-            let (period, cost) = (f64::from_bits(period), f64::from_bits(cost));
+            let period = f64::from_bits(period);
+            let cost = f64::from_bits(cost);
             let slots = ((period / self.policy.round).round() as usize).clamp(1, MOST_SLOTS);
             let slot_of =
                 |due: Seconds| slots - 1 - (due.rem_euclid(period) / period * slots as f64) as usize % slots;
             let mut loads = vec![0.0; slots];
             for stairs in self.load_on(disk, None, now).staircases {
                 let steps = (period / stairs.period).round().clamp(1.0, MOST_SLOTS as f64) as u32;
-                (0..steps).for_each(|step| {
+                for step in 0..steps {
                     loads[slot_of(stairs.first + f64::from(step) * stairs.period)] += stairs.cost / cost
-                });
+                }
             }
             let mut table = Table {
                 loads: loads.into_iter().map(|load: f64| load.round() as u32).collect(),

@@ -4,7 +4,7 @@ use super::Seconds;
 use crate::disk::DiskModel;
 
 /// The round inequality: how many streams of `rate` bytes a second one disk serves when each reads
-/// one round's playback in one visit, and the sweep seeks out and back once.
+/// one round's playback in one access, and the sweep seeks out and back once.
 pub fn streams_per_round(model: &DiskModel, round: Seconds, rate: f64) -> u64 {
     ((round - model.sweep()) / model.cost((round * rate) as u64)).max(0.0) as u64
 }

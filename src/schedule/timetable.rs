@@ -45,10 +45,9 @@ fn crowd(slots: &[&Slot]) -> Seconds {
 /// No round of this lane costs more, even if its forests all meet at their worst.
 pub fn forests_peak(slots: &[Slot], lane: u64, rotation: u64) -> Seconds {
     let mut forests = BTreeMap::<u32, Vec<&Slot>>::new();
-    slots
-        .iter()
-        .filter(|slot| slot.is_in_lane(lane, rotation))
-        .for_each(|slot| forests.entry(slot.forest).or_default().push(slot));
+    for slot in slots.iter().filter(|slot| slot.is_in_lane(lane, rotation)) {
+        forests.entry(slot.forest).or_default().push(slot);
+    }
     forests.values().map(|forest| crowd(forest)).sum()
 }
 
@@ -87,11 +86,11 @@ pub fn best_start(slots: &[Slot], new: Slot, rotation: u64) -> (u64, Seconds) {
     best
 }
 
-/// The dearest round of any disk, by trying every round until all clips are back where they began.
+/// The costliest round of any disk, by trying every round until all clips are back where they began.
 #[cfg(test)]
 pub fn peak_by_brute_force(slots: &[Slot], rotation: u64) -> Seconds {
     let hyperperiod = slots.iter().fold(1, |all, slot| num_integer::lcm(all, slot.rounds));
-    let dearest = |round: u64| {
+    let costliest = |round: u64| {
         let mut disks = vec![0.0; rotation as usize];
         for slot in slots {
             let column = (round + slot.rounds - slot.start) % slot.rounds;
@@ -99,7 +98,7 @@ pub fn peak_by_brute_force(slots: &[Slot], rotation: u64) -> Seconds {
         }
         disks.into_iter().fold(0.0, f64::max)
     };
-    (0..hyperperiod).map(dearest).fold(0.0, f64::max)
+    (0..hyperperiod).map(costliest).fold(0.0, f64::max)
 }
 
 #[cfg(test)]

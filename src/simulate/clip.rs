@@ -1,10 +1,10 @@
 //! A clip on modelled disks. It has a real run's geometry, and a buffer that only notes what it holds.
 
-use super::DISK_SIZE;
+use super::setting::{DISK_SIZE, Streams};
 use crate::disk::{BLOCK, DiskSet};
-use crate::layout::{Area, Matrix, Run, RunId, Shape, intersect, span, stored_len};
-use crate::schedule::{Fetch, Footprint, Track, Visit};
-use crate::stream::{Stripe, unit_end, visits, wanted_at};
+use crate::layout::{Area, Matrix, Run, RunId, Shape, Stripe, intersect, span, stored_len};
+use crate::schedule::{self, DiskAccess, Fetch, Footprint, Grid, Track};
+use crate::stream::{accesses, stripe_footprint, unit_end, wanted_at};
 use rangemap::RangeSet;
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
@@ -17,7 +17,8 @@ pub struct Clip {
     /// How it lies instead, if it is periodic.
     pub matrix: Option<Matrix>,
     pub len: u64,
-    lost_disks: DiskSet,
+    /// The disks that are read around at present. All clips share this.
+    avoided: Rc<Cell<DiskSet>>,
     kept: RefCell<RangeSet<u64>>,
     held: RefCell<RangeSet<u64>>,
     pub most_held: Cell<u64>,
@@ -30,6 +31,11 @@ pub struct Delivery {
 }
 
 impl Delivery {
+    /// The reads that bring the same bytes from the disks that are not avoided.
+    pub fn substitutes(&self) -> Vec<Fetch<Rc<Delivery>>> {
+        self.clip.fetches(self.range.clone())
+    }
+
     /// One of the reads has ended.
     pub fn arrive(self: Rc<Self>) {
         let Some(Self { clip, range }) = Rc::into_inner(self) else { return };
@@ -44,7 +50,8 @@ impl Clip {
         title: usize,
         len: u64,
         shape: Shape,
-        setting: &super::Streams,
+        setting: &Streams,
+        avoided: &Rc<Cell<DiskSet>>,
         random: &mut fastrand::Rng,
     ) -> Rc<Self> {
         let disks = setting.topology().stripe(
@@ -59,7 +66,7 @@ impl Clip {
             run,
             matrix: None,
             len,
-            lost_disks: setting.lost_disks(),
+            avoided: avoided.clone(),
             kept: RefCell::default(),
             held: RefCell::default(),
             most_held: Cell::new(0),
@@ -67,7 +74,7 @@ impl Clip {
     }
 
     pub fn footprint(&self) -> Footprint {
-        Stripe { shape: self.run.shape, disks: self.run.disks().iter().collect() }.footprint()
+        stripe_footprint(&Stripe { shape: self.run.shape, disks: self.run.disks().iter().collect() })
     }
 
     pub fn holds(&self, range: &Range<u64>) -> bool {
@@ -82,7 +89,16 @@ impl Clip {
     pub fn fork(&self, matrix: Option<Matrix>) -> Rc<Self> {
         let len = matrix.as_ref().map_or(self.len, |matrix| matrix.grid.len);
         let (kept, held, most_held) = Default::default();
-        Rc::new(Self { run: self.run.clone(), matrix, len, kept, held, most_held, ..*self })
+        Rc::new(Self {
+            run: self.run.clone(),
+            matrix,
+            len,
+            kept,
+            held,
+            most_held,
+            avoided: self.avoided.clone(),
+            ..*self
+        })
     }
 
     /// The runs behind a stored range, each with its part of it. A matrix's rows are all of one length here.
@@ -98,6 +114,40 @@ impl Clip {
             (Run { id: RunId(0), base: stored.start, shape, members }, intersect(&stored, &range))
         });
         runs.collect()
+    }
+}
+
+impl schedule::Clip for Rc<Clip> {
+    type Track = Self;
+    type Buffer = Self;
+
+    fn id(&self) -> u64 {
+        self.title as u64
+    }
+
+    fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn is_growing(&self) -> bool {
+        false
+    }
+
+    fn matrix(&self) -> Option<(Grid, DiskSet)> {
+        self.matrix.as_ref().map(|matrix| (matrix.grid, matrix.disks))
+    }
+
+    fn layout_version(&self) -> u64 {
+        0
+    }
+
+    /// A private stream of a periodic clip is modelled as one of an ordinary clip.
+    fn new_track(&self, as_stored: bool) -> Self {
+        self.fork(self.matrix.clone().filter(|_| as_stored))
+    }
+
+    fn buffer_of(track: &Self) -> Self {
+        track.clone()
     }
 }
 
@@ -129,16 +179,14 @@ impl Track for Rc<Clip> {
             for row in run.rows(gap) {
                 let wanted = intersect(&run.row_range(row), gap);
                 let parts = Vec::from_iter(run.parts(wanted.clone()));
-                let is_lost = |role| self.lost_disks.contains(run.locate(row, role).disk);
+                let is_lost = |role| self.avoided.get().contains(run.locate(row, role).disk);
                 if parts.iter().any(|part| is_lost(part.role)) {
                     // At worst, every other element of the row is read to make up for the lost one.
-                    let (work, bytes) = (
-                        Rc::new(Delivery { clip: self.clone(), range: wanted.clone() }),
-                        span(&wanted).min(run.shape.element),
-                    );
-                    (0..run.members.len())
-                        .filter(|role| !is_lost(*role))
-                        .for_each(|role| fetch(run, row, role, bytes, &work));
+                    let work = Rc::new(Delivery { clip: self.clone(), range: wanted.clone() });
+                    let bytes = span(&wanted).min(run.shape.element);
+                    for role in (0..run.members.len()).filter(|role| !is_lost(*role)) {
+                        fetch(run, row, role, bytes, &work);
+                    }
                     continue;
                 }
                 for part in parts {
@@ -154,13 +202,15 @@ impl Track for Rc<Clip> {
         fetches
     }
 
-    fn visits(&self, range: Range<u64>) -> Vec<Visit> {
-        if range.is_empty() { Vec::new() } else { visits(&self.run, range) }
+    fn accesses(&self, range: Range<u64>) -> Vec<DiskAccess> {
+        if range.is_empty() { Vec::new() } else { accesses(&self.run, range) }
     }
 
     fn keep(&self, ranges: &[Range<u64>]) {
         let kept = RangeSet::from_iter(ranges.iter().filter(|range| !range.is_empty()).cloned());
-        kept.gaps(&(0..u64::MAX)).for_each(|outside| self.held.borrow_mut().remove(outside));
+        for outside in kept.gaps(&(0..u64::MAX)) {
+            self.held.borrow_mut().remove(outside);
+        }
         *self.kept.borrow_mut() = kept;
     }
 }

@@ -1,24 +1,24 @@
 //! The event loop. Viewers ask for as much as the contract allows, as early as it allows, and stalls
 //! are counted here from what their buffers hold, not by the scheduler.
 
-use super::clip::{Clip, Delivery};
-use super::{DISK_SIZE, Streams};
+use super::clip::Clip;
+use super::disks::Disks;
+use super::setting::Streams;
+use crate::caller::POLL;
 use crate::disk::DiskId;
 use crate::layout::{Matrix, Pattern, Shape};
 use crate::report::Simulated;
 use crate::schedule::{
-    BURST, HEAD_START, LONGEST_PATCH, PROMPT, Policy, Scheduler, Seconds, Start, Step, StreamId,
+    AdmissionRequest, BURST, Client, DiskEvent, HEAD_START, Holder, Intent, Policy, Prefetch, Reason,
+    Scheduler, Seconds, Session, SessionPolicy, Sessions, Start, Step,
 };
-use crate::stream::POLL;
 use crate::units::{KIB, MIB, Rate};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-/// As often as the mount's engine ticks.
-const TICK: Seconds = 0.5;
-const NOBODY: StreamId = StreamId(u64::MAX);
 const LONGEST_PAUSE: Seconds = 30.0;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,11 +31,13 @@ enum Event {
     Viewer(usize, u64),
 }
 
+/// What a run shows beyond its report.
 #[derive(Default)]
-struct Disk {
-    alarm: u64,
-    head: u64,
-    running: Option<Rc<Delivery>>,
+pub struct Trace {
+    /// When viewers stalled who held a reservation at that moment.
+    pub guaranteed_stalls: Vec<Seconds>,
+    #[cfg_attr(not(test), expect(dead_code, reason = "no report shows them"))]
+    pub disk_events: Vec<(Seconds, DiskEvent)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,9 +53,10 @@ enum State {
 
 struct Viewer {
     clip: Rc<Clip>,
+    holder: Holder,
     /// `None` for a bulk reader.
     rate: Option<Rate>,
-    stream: StreamId,
+    session: Option<Arc<Session<Rc<Clip>>>>,
     state: State,
     position: u64,
     /// The time up to which its rate has paid for what it read.
@@ -68,11 +71,15 @@ pub struct Crowd<'a> {
     setting: &'a Streams,
     shape: Shape,
     scheduler: Scheduler<Rc<Clip>>,
+    sessions: Sessions<Rc<Clip>>,
+    /// How often the scheduler and the sessions get their tick.
+    tick: Seconds,
     random: fastrand::Rng,
     /// Times are in nanoseconds here, to have an order.
     events: BinaryHeap<Reverse<(u64, Event)>>,
     now: Seconds,
-    disks: Vec<Disk>,
+    disks: Disks<'a>,
+    disk_alarms: Vec<u64>,
     viewers: Vec<Viewer>,
     /// The viewers of each title.
     audiences: BTreeMap<usize, Vec<usize>>,
@@ -81,18 +88,27 @@ pub struct Crowd<'a> {
     seeks: Vec<Seconds>,
     bulk_bytes: u64,
     report: Simulated,
+    trace: Trace,
 }
 
 impl<'a> Crowd<'a> {
     pub fn new(setting: &'a Streams, shape: Shape, policy: Policy) -> Self {
+        let mut scheduler = Scheduler::new(policy);
+        let disks = Disks::new(setting, shape.element, &mut scheduler);
+        // As with `-o private_below=0`, so that viewers of periodic titles are measured in their phases.
+        let sessions = Sessions::new(SessionPolicy { private_below: 0.0, ..SessionPolicy::default() });
         let mut crowd = Self {
             setting,
             shape,
-            scheduler: Scheduler::new(policy),
+            scheduler,
+            sessions,
+            tick: policy.tick(),
+            trace: Trace::default(),
             random: fastrand::Rng::with_seed(setting.seed),
             events: BinaryHeap::new(),
             now: 0.0,
-            disks: (0..setting.disks).map(|_| Disk::default()).collect(),
+            disks,
+            disk_alarms: vec![0; setting.disks],
             viewers: Vec::new(),
             audiences: BTreeMap::new(),
             present: 0,
@@ -101,15 +117,12 @@ impl<'a> Crowd<'a> {
             bulk_bytes: 0,
             report: Simulated { offered: setting.viewers + setting.title_viewers, ..Simulated::default() },
         };
-        (0..setting.disks)
-            .for_each(|disk| crowd.scheduler.set_disk(DiskId::at(disk), setting.model, DISK_SIZE));
-        setting.lost_disks().iter().for_each(|disk| crowd.scheduler.set_bypassed(disk, true));
         let mut clip = |title: usize, rate: Option<Rate>| {
             // Longer than the run, so that only a seek near the end plays a clip out.
             let len = rate.map_or(1 << 50, |rate| {
                 (3.0 * rate.bytes_per_second() * setting.duration.as_secs_f64()) as u64 + MIB
             });
-            (Clip::new(title, len, shape, setting, &mut crowd.random), rate)
+            (Clip::new(title, len, shape, setting, &crowd.disks.avoided, &mut crowd.random), rate)
         };
         let rates = |count: u64| setting.rates.iter().cycle().take(count as usize).map(|rate| Some(*rate));
         let all = rates(setting.titles).chain(rates(setting.viewers)).chain((0..setting.bulk).map(|_| None));
@@ -126,12 +139,14 @@ impl<'a> Crowd<'a> {
         let sharers = titles.iter().cycle().take(setting.title_viewers as usize).cloned();
         for (index, (clip, rate)) in sharers.chain(own).enumerate() {
             crowd.audiences.entry(clip.title).or_default().push(index);
-            let (stream, state) = (NOBODY, State::Away);
+            let holder =
+                Holder { handle: crowd.sessions.new_handle(), client: Client { pid: index as u32, uid: 0 } };
             crowd.viewers.push(Viewer {
                 clip,
                 rate,
-                stream,
-                state,
+                holder,
+                session: None,
+                state: State::Away,
                 position: 0,
                 paid_until: 0.0,
                 has_played: false,
@@ -142,40 +157,44 @@ impl<'a> Crowd<'a> {
             let arrival = rate.map_or(0.0, |_| crowd.random.f64() * setting.ramp.as_secs_f64());
             crowd.wake(index, arrival);
         }
-        crowd.at(TICK, Event::Tick);
+        crowd.at(crowd.tick, Event::Tick);
         crowd.at(0.0, Event::Clock);
         crowd
     }
 
-    pub fn run(mut self) -> Simulated {
+    pub fn run(mut self) -> (Simulated, Trace) {
         let end = self.setting.duration.as_secs_f64();
         while let Some(Reverse((nanoseconds, event))) = self.events.pop().filter(|_| self.now < end) {
             self.now = nanoseconds as f64 / 1e9;
             match event {
                 Event::Tick => {
                     self.scheduler.handle_tick(self.now);
-                    self.at(self.now + TICK, Event::Tick);
+                    self.review_sessions();
+                    self.at(self.now + self.tick, Event::Tick);
                     for index in 0..self.viewers.len() {
-                        self.nudge(index);
+                        self.retry(index);
                     }
                 }
                 Event::Clock => {
                     self.scheduler.handle_clock(self.now);
+                    self.disks.watch(&mut self.scheduler, self.now);
                     self.at(self.now + POLL.as_secs_f64(), Event::Clock);
                 }
                 Event::Done(disk) => {
-                    self.scheduler.handle_done(DiskId::at(disk), false, self.now);
-                    let delivery = self.disks[disk].running.take().expect("only a running disk is done");
+                    self.scheduler.handle_done(DiskId::at(disk), true, self.now);
+                    let delivery = self.disks.finish(DiskId::at(disk));
                     let audience = self.audiences[&delivery.clip.title].clone();
                     delivery.arrive();
-                    audience.into_iter().for_each(|viewer| self.nudge(viewer));
+                    audience.into_iter().for_each(|viewer| self.retry(viewer));
                     self.poll(disk);
                 }
-                Event::Poll(disk, alarm) if alarm == self.disks[disk].alarm => self.poll(disk),
+                Event::Poll(disk, alarm) if alarm == self.disk_alarms[disk] => self.poll(disk),
                 Event::Viewer(index, alarm) if alarm == self.viewers[index].alarm => self.act(index),
                 Event::Poll(..) | Event::Viewer(..) => {}
             }
-            self.scheduler.poll_stirred().iter().for_each(|disk| self.poll(disk.index()));
+            for disk in self.scheduler.poll_ready_disks().iter() {
+                self.poll(disk.index());
+            }
         }
         // A start that is still waiting has taken at least this long.
         self.starts.extend(self.viewers.iter().filter_map(|viewer| {
@@ -185,21 +204,17 @@ impl<'a> Crowd<'a> {
                 None
             }
         }));
-        Simulated {
-            late_rounds: (0..self.disks.len())
+        let report = Simulated {
+            late_rounds: (0..self.setting.disks)
                 .map(|disk| self.scheduler.load(DiskId::at(disk)).late_rounds)
                 .sum(),
             start_median_seconds: percentile(&mut self.starts, 50),
             start_p99_seconds: percentile(&mut self.starts, 99),
             seek_p99_seconds: percentile(&mut self.seeks, 99),
             bulk_rate_bytes: (self.bulk_bytes as f64 / end) as u64,
-            buffer_use: self
-                .viewers
-                .iter()
-                .map(|viewer| viewer.clip.most_held.get() as f64 / viewer.memory as f64)
-                .fold(0.0, f64::max),
             ..self.report
-        }
+        };
+        (report, Trace { disk_events: self.disks.events, ..self.trace })
     }
 
     fn at(&mut self, time: Seconds, event: Event) {
@@ -212,34 +227,29 @@ impl<'a> Crowd<'a> {
         self.at(time, Event::Viewer(index, self.viewers[index].alarm));
     }
 
-    fn nudge(&mut self, index: usize) {
+    fn retry(&mut self, index: usize) {
         if matches!(self.viewers[index].state, State::Starting(_) | State::Blocked) {
             self.act(index);
         }
     }
 
     fn poll(&mut self, index: usize) {
-        if self.disks[index].running.is_some() {
+        if self.disks.is_busy(DiskId::at(index)) {
             return;
         }
-        self.disks[index].alarm += 1;
+        self.disk_alarms[index] += 1;
         match self.scheduler.poll_disk(DiskId::at(index), self.now) {
             Step::Run(fetch) => {
-                let (model, disk) = (&self.setting.model, &mut self.disks[index]);
-                let seek =
-                    model.seek.as_secs_f64() * fetch.position.abs_diff(disk.head) as f64 / DISK_SIZE as f64;
-                let luck = if self.setting.worst_case {
-                    0.0
-                } else {
-                    self.random.f64() * model.latency.as_secs_f64()
-                };
+                let luck = if self.setting.worst_case { 0.0 } else { self.random.f64() };
                 self.report.read_bytes += fetch.bytes;
-                (disk.head, disk.running) = (fetch.position + fetch.bytes, Some(fetch.work));
-                self.at(self.now + seek + model.cost(fetch.bytes) - luck, Event::Done(index));
+                let end = self.disks.begin(fetch, luck, self.now);
+                if end.is_finite() {
+                    self.at(end, Event::Done(index));
+                }
             }
             Step::Idle(until) => until
                 .into_iter()
-                .for_each(|until| self.at(until, Event::Poll(index, self.disks[index].alarm))),
+                .for_each(|until| self.at(until, Event::Poll(index, self.disk_alarms[index]))),
         }
     }
 
@@ -250,62 +260,70 @@ impl<'a> Crowd<'a> {
             Pattern::new(setting.redundancy, setting.layout, setting.topology().weight(setting.all_disks()))
                 .expect("the geometry allowed these disks");
         let rounds = ((period.as_secs_f64() / round) as u64).max(1).next_multiple_of(pattern.rotation());
-        let (element, phases) = (
-            (rate.bytes_per_second() * round).ceil() as u64,
-            (setting.duration.as_secs_f64() / round / rounds as f64).ceil() as u64,
-        );
-        let (width, grid) =
-            (usize::from(pattern.width), pattern.grid(phases * rounds * element, element, rounds));
+        let element = (rate.bytes_per_second() * round).ceil() as u64;
+        let phases = (setting.duration.as_secs_f64() / round / rounds as f64).ceil() as u64;
+        let width = usize::from(pattern.width);
+        let grid = pattern.grid(phases * rounds * element, element, rounds);
         let groups = setting.topology().groups(setting.all_disks(), width);
         let matrix = Matrix { grid, pattern, disks: groups[title % groups.len()] };
-        let (start, _) = self.scheduler.best_start(&matrix.showing(0, 0), &BTreeMap::new());
+        let (start, _) = self.scheduler.best_start(&matrix.broadcast_spec(0, 0), &BTreeMap::new());
         // The viewers of a title that does not fit are refused.
-        let _ = self.scheduler.set_showings(&[(title as u64, Some(matrix.showing(start, 0)))].into());
+        let _ =
+            self.scheduler.set_broadcasts(&[(title as u64, Some(matrix.broadcast_spec(start, 0)))].into());
         matrix
     }
 
-    /// Finds the viewer a phase, a convoy or a stream of its own, for where it stands.
-    fn seat(&mut self, index: usize, displaced: bool) -> Option<StreamId> {
-        let (Viewer { clip, rate, position, .. }, now) = (&self.viewers[index], self.now);
-        let (clip, position) = (clip.fork(clip.matrix.clone()), *position);
-        let Some(rate) = *rate else { return Some(self.scheduler.open_on_slack(clip, self.shape.row)) };
-        if clip.matrix.is_some() {
-            return self.scheduler.board(clip.title as u64, position, || clip, now);
+    /// Does what the mount's thread for sessions does.
+    fn review_sessions(&mut self) {
+        for (stream, request) in self.sessions.poll_outliers(&self.scheduler) {
+            let viewer = &mut self.viewers[request.holder.client.pid as usize];
+            let demand = self.scheduler.price(&viewer.clip.footprint(), request.rate);
+            self.sessions.split_off(&mut self.scheduler, stream, &request, &demand, self.now);
         }
-        let others =
-            Vec::from_iter(self.audiences[&clip.title].iter().map(|other| self.viewers[*other].stream));
-        let (convoy, demand) = (
-            self.scheduler.best_convoy(&others, position, now),
-            self.scheduler.price(&clip.footprint(), rate),
-        );
-        if others.len() == 1 {
-            self.viewers[index].memory = demand.memory();
-        }
-        let join = |scheduler: &mut Scheduler<_>, patience| {
-            scheduler.join(convoy.filter(|(_, wait)| *wait <= patience)?.0, position, now)
+        self.sessions.handle_tick(&mut self.scheduler, self.now);
+    }
+
+    /// Asks for a session from where the viewer stands.
+    fn ask(&mut self, index: usize, reason: Reason) -> Option<Arc<Session<Rc<Clip>>>> {
+        let viewer = &mut self.viewers[index];
+        let clip = viewer.clip.clone();
+        let Some(rate) = viewer.rate else {
+            let prefetch = Prefetch { track: clip.fork(None), clip, ahead: self.shape.row };
+            return Some(self.sessions.open_prefetch(
+                &mut self.scheduler,
+                prefetch,
+                viewer.holder,
+                None,
+                self.now,
+            ));
         };
-        let scheduler = &mut self.scheduler;
-        join(scheduler, PROMPT)
-            .or_else(|| scheduler.open(clip, demand, displaced).ok())
-            .or_else(|| join(scheduler, LONGEST_PATCH))
+        let demand = self.scheduler.price(&clip.footprint(), rate);
+        if self.audiences[&clip.title].len() == 1 && clip.matrix.is_none() {
+            viewer.memory = demand.memory();
+        }
+        let intent = Intent::Play { clip, from: viewer.position, reason };
+        let request = AdmissionRequest { holder: viewer.holder, rate, intent };
+        self.sessions.try_admit(&mut self.scheduler, &request, &demand, self.now)
     }
 
     fn arrive(&mut self, index: usize) {
-        let displaced = self.viewers[index].state != State::Away;
-        let (seat, viewer) = (self.seat(index, displaced), &mut self.viewers[index]);
-        (viewer.stream, viewer.state) =
-            seat.map_or((NOBODY, State::Gone), |stream| (stream, State::Starting(self.now)));
-        self.scheduler.track_of(viewer.stream).inspect(|clip| viewer.clip = Rc::clone(clip));
-        match (viewer.rate, displaced, seat) {
-            (None, ..) | (_, true, Some(_)) => {}
-            (_, true, None) => {
-                (self.report.demoted, self.present) = (self.report.demoted + 1, self.present - 1)
+        let is_new = self.viewers[index].state == State::Away;
+        let session = self.ask(index, if is_new { Reason::New } else { Reason::Displaced });
+        let viewer = &mut self.viewers[index];
+        viewer.state = if session.is_some() { State::Starting(self.now) } else { State::Gone };
+        match (viewer.rate, is_new, &session) {
+            (None, ..) | (_, false, Some(_)) => {}
+            (_, false, None) => {
+                self.report.demoted += 1;
+                self.present -= 1;
             }
-            (_, false, None) => self.report.refused += 1,
-            (_, false, Some(_)) => {
-                (self.report.admitted, self.present) = (self.report.admitted + 1, self.present + 1)
+            (_, true, None) => self.report.refused += 1,
+            (_, true, Some(_)) => {
+                self.report.admitted += 1;
+                self.present += 1;
             }
         }
+        viewer.session = session;
         self.report.most_at_once = self.report.most_at_once.max(self.present);
     }
 
@@ -314,22 +332,35 @@ impl<'a> Crowd<'a> {
         if self.viewers[index].state == State::Away {
             self.arrive(index);
         }
-        let (viewer, now) = (&mut self.viewers[index], self.now);
+        let viewer = &mut self.viewers[index];
+        let now = self.now;
         if viewer.state == State::Gone {
             return;
         }
+        if let Some(other) = viewer.session.take_if(|session| !session.is_held_by(viewer.holder.handle)) {
+            viewer.session = self.sessions.of_handle(viewer.holder.handle).or(Some(other));
+        }
+        let session = viewer.session.clone().expect("a viewer who has not gone has a session");
+        let buffer = session.buffer.as_ref().expect("a reader has a buffer");
         let rate = viewer.rate.map(Rate::bytes_per_second);
         let chunk = rate.map_or(MIB, |rate| ((rate / 4.0) as u64).clamp(KIB / 8, MIB));
         let range = viewer.position..(viewer.position + chunk).min(viewer.clip.len);
-        let start = self.scheduler.handle_read(viewer.stream, range.clone(), now);
-        let is_parted = matches!(start, Start::Apart | Start::Aside);
-        if !matches!(start, Start::Playing { .. }) || !viewer.clip.holds(&range) {
+        session.note_use(0, range.end, now);
+        let start = self.scheduler.handle_read(session.stream, range.clone(), now);
+        let is_detached = matches!(start, Start::Detached | Start::IndexRead);
+        if !matches!(start, Start::Playing { .. }) || !buffer.holds(&range) {
             // A phase does not wait for a viewer who pauses, and has not promised to.
-            let is_excused = rate.is_none() || is_parted && viewer.clip.matrix.is_some() && viewer.has_paused;
-            self.report.stalls += u64::from(viewer.state == State::Playing && !is_excused);
-            viewer.state = if viewer.state == State::Playing { State::Blocked } else { viewer.state };
-            if is_parted {
-                self.scheduler.close(viewer.stream);
+            let is_excused =
+                rate.is_none() || is_detached && viewer.clip.matrix.is_some() && viewer.has_paused;
+            if viewer.state == State::Playing {
+                viewer.state = State::Blocked;
+                self.report.stalls += u64::from(!is_excused);
+                if !is_excused && self.scheduler.is_guaranteed(session.stream) {
+                    self.trace.guaranteed_stalls.push(now);
+                }
+            }
+            if is_detached {
+                self.sessions.end(&mut self.scheduler, session.stream, now);
                 self.arrive(index);
                 self.wake(index, now);
             } else if let Start::Waiting(Some(until)) = start {
@@ -338,6 +369,9 @@ impl<'a> Crowd<'a> {
             return;
         }
         viewer.position = range.end;
+        session.note_use(chunk, range.end, now);
+        let held_share = buffer.most_held.get() as f64 / viewer.memory as f64;
+        self.report.buffer_use = self.report.buffer_use.max(held_share);
         let was = std::mem::replace(&mut viewer.state, State::Playing);
         let Some(rate) = rate else {
             self.bulk_bytes += chunk;
@@ -346,22 +380,26 @@ impl<'a> Crowd<'a> {
         // It takes its whole head start, and saves up a whole burst when it pauses.
         viewer.paid_until = viewer.paid_until.max(now) + chunk as f64 / rate;
         if let State::Starting(asked) = was {
-            if std::mem::replace(&mut viewer.has_played, true) { &mut self.seeks } else { &mut self.starts }
-                .push(now - asked);
+            let waits = if viewer.has_played { &mut self.seeks } else { &mut self.starts };
+            waits.push(now - asked);
+            viewer.has_played = true;
             viewer.paid_until = now + BURST - HEAD_START;
         }
         let next = viewer.paid_until + chunk as f64 / rate - BURST;
         let mut happens = |every: Option<Duration>| {
             every.is_some_and(|every| self.random.f64() < chunk as f64 / rate / every.as_secs_f64())
         };
-        let (pauses, seeks) = (happens(self.setting.pause_every), happens(self.setting.seek_every));
+        // A handle that stops before it has streamed is taken for a probe, and is promised nothing.
+        let pauses = happens(self.setting.pause_every) && session.usage().has_played();
+        let seeks = happens(self.setting.seek_every);
         let target = self.random.u64(..viewer.clip.len);
         if range.end == viewer.clip.len {
             viewer.state = State::Gone;
             self.present -= 1;
-            return self.scheduler.close(viewer.stream);
+            return self.sessions.end(&mut self.scheduler, session.stream, now);
         } else if seeks && target.abs_diff(viewer.position) > 4 * MIB {
-            (viewer.position, viewer.state) = (target, State::Starting(now));
+            viewer.position = target;
+            viewer.state = State::Starting(now);
             return self.wake(index, now);
         }
         viewer.has_paused |= pauses;

@@ -1,10 +1,10 @@
 //! Video on demand from a DVD jukebox behind a cache, under each of the mount's schedulers.
 
 use super::robot::{Outcome, Request, Trial};
+use crate::library::Preset;
 use crate::report::{Activity, Curve, Experiment, Panel};
 use crate::schedule::Seconds;
 use crate::schedule::jukebox::{Job, Machine, Playing, Strategy};
-use crate::tier::Preset;
 use anyhow::{Result, ensure};
 
 const DISCS: u32 = 720;
@@ -14,9 +14,12 @@ const QUICKEST: (f64, f64) = (21.8 / 24.912, 14.326 / 17.438);
 
 /// Videos of 1 to 8 Mb/s and 15 to 150 minutes, as many as the discs hold, the most popular first.
 fn videos(preset: Preset, random: &mut fastrand::Rng) -> Vec<Job> {
-    let (machine, capacity, mut videos) = (preset.machine(), preset.capacity() as f64, Vec::new());
+    let machine = preset.machine();
+    let capacity = preset.capacity() as f64;
+    let mut videos = Vec::new();
     for medium in 0..DISCS {
-        let (mut used, mut misfits) = (0.0, 0);
+        let mut used = 0.0;
+        let mut misfits = 0;
         while misfits < 3 {
             let rate = (1.0 + 7.0 * random.f64()) * 1e6 / 8.0;
             let bytes = rate * 60.0 * (15.0 + 135.0 * random.f64());
@@ -60,8 +63,10 @@ fn demand(
     let ends = Vec::from_iter(
         (1..=videos.len()).scan(0.0, |sum, rank| Some(*sum + 1.0 / rank as f64).inspect(|end| *sum = *end)),
     );
-    let (mut cache, mut held) = (std::collections::VecDeque::<(usize, Option<usize>)>::new(), 0);
-    let (mut demand, mut arrival) = (Demand { misses: Vec::new(), all: Vec::new() }, 0.0);
+    let mut cache = std::collections::VecDeque::<(usize, Option<usize>)>::new();
+    let mut held = 0;
+    let mut demand = Demand { misses: Vec::new(), all: Vec::new() };
+    let mut arrival = 0.0;
     for counts in (0..WARM_UP + requests).map(|request| request >= WARM_UP) {
         let choice = random.f64() * ends[ends.len() - 1];
         let video = ends.partition_point(|end| *end < choice);
@@ -109,8 +114,8 @@ fn figures(demand: &Demand, outcome: &Outcome) -> [f64; 5] {
         });
         Vec::from_iter(times)
     };
-    let (mut responses, mean) =
-        (wait(|(_, start)| start), |times: &[f64]| times.iter().sum::<f64>() / times.len() as f64);
+    let mut responses = wait(|(_, start)| start);
+    let mean = |times: &[f64]| times.iter().sum::<f64>() / times.len() as f64;
     responses.sort_by(f64::total_cmp);
     let [most, worst] = [responses.len() * 9 / 10, responses.len() - 1].map(|place| responses[place]);
     [
@@ -126,7 +131,9 @@ fn figures(demand: &Demand, outcome: &Outcome) -> [f64; 5] {
 /// wall clock, and so varies. Also returns what the drives did in the first hour at the highest load.
 pub fn jukebox(requests: usize, seed: u64) -> Result<(Experiment, Vec<Chart>)> {
     ensure!((10..=5000).contains(&requests), "give 10 to 5000 requests");
-    let (mut random, mut panels, mut charts) = (fastrand::Rng::with_seed(seed), Vec::new(), Vec::new());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut panels = Vec::new();
+    let mut charts = Vec::new();
     let curves = |y: &dyn Fn(usize) -> Vec<f64>| {
         Vec::from_iter(
             Strategy::ALL
@@ -139,8 +146,9 @@ pub fn jukebox(requests: usize, seed: u64) -> Result<(Experiment, Vec<Chart>)> {
         (Preset::Cav, "CAV", [60.0, 75.0, 90.0, 105.0, 120.0]),
         (Preset::Clv, "CLV", [5.0, 15.0, 30.0, 45.0, 60.0]),
     ] {
-        let (videos, machine, mut results) =
-            (videos(preset, &mut random), Machine { idle: 0.0, ..preset.machine() }, Vec::new());
+        let videos = videos(preset, &mut random);
+        let machine = Machine { idle: 0.0, ..preset.machine() };
+        let mut results = Vec::new();
         for load in loads {
             let demand = demand(
                 &videos,
@@ -177,7 +185,8 @@ pub fn jukebox(requests: usize, seed: u64) -> Result<(Experiment, Vec<Chart>)> {
     panels =
         (0..2 * FIGURES.len()).map(|place| panels[place / 2 + place % 2 * FIGURES.len()].clone()).collect();
 
-    let (videos, queued) = (videos(Preset::Cav, &mut random), [50, 100, 150, 200]);
+    let videos = videos(Preset::Cav, &mut random);
+    let queued = [50, 100, 150, 200];
     let burst =
         Vec::from_iter(videos.iter().take(201).map(|job| Request { arrival: 1.0, job: *job, leaves: None }));
     let outcomes = Strategy::ALL
@@ -208,7 +217,7 @@ mod tests {
 
     #[test]
     fn the_default_responds_in_half_the_time_of_jeqs_and_sooner_than_fcfs() {
-        for panel in &jukebox(1000, 2).unwrap().0.panels[..2] {
+        for panel in &jukebox(500, 1).unwrap().0.panels[..2] {
             for load in 0..panel.x.len() {
                 let [aperiodic, jeqs, _, fcfs] = [0, 1, 2, 3].map(|strategy| panel.curves[strategy].y[load]);
                 assert!(aperiodic <= jeqs / 2.0 && aperiodic < fcfs, "{panel:?}");

@@ -22,8 +22,8 @@ fn clip(is_film: bool, is_hot: bool, random: &mut fastrand::Rng) -> Entry {
     } else {
         (2 * 60..=10 * 60, random.u64(2_000_000..=4_000_000))
     };
-    let (period, length) =
-        (Duration::from_secs(60 * random.u64(periods)), Duration::from_secs(random.u64(seconds)));
+    let period = Duration::from_secs(60 * random.u64(periods));
+    let length = Duration::from_secs(random.u64(seconds));
     Entry {
         line: 0,
         clip: String::new(),
@@ -58,19 +58,18 @@ pub fn placements(disks: &[usize], seed: u64) -> Result<Experiment> {
         ("Workload 2 (short clips), 50% hot", 0.0, 0.5),
         ("Mixed (30% films), 30% hot", 0.3, 0.3),
     ];
-    let (mut random, mut panels) = (fastrand::Rng::with_seed(seed), Vec::new());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut panels = Vec::new();
     for (title, films, hot) in workloads {
         let mut curves = ["clustered", "vertical", "horizontal", "horizontal, improved", "offered"]
             .map(|name| Curve { name: name.into(), y: Vec::new() });
         for &count in disks {
-            let (catalogue, array) =
-                (workload(count, films, hot, &mut random), Disks::new(count, MODEL.parse()?));
+            let catalogue = workload(count, films, hot, &mut random);
+            let array = Disks::new(count, MODEL.parse()?);
             let clustered = Disks { layout: Layout::Clustered, size: Some(DISK_SIZE), ..array.clone() }
                 .plan(&catalogue)?;
-            let (vertical, horizontal) = (
-                Disks { layout: Layout::Vertical, ..array.clone() }.plan(&catalogue)?,
-                array.plan(&catalogue)?,
-            );
+            let vertical = Disks { layout: Layout::Vertical, ..array.clone() }.plan(&catalogue)?;
+            let horizontal = array.plan(&catalogue)?;
             let rates = [
                 clustered.baseline,
                 vertical.baseline,
@@ -78,10 +77,9 @@ pub fn placements(disks: &[usize], seed: u64) -> Result<Experiment> {
                 horizontal.bandwidth,
                 horizontal.offered,
             ];
-            curves
-                .iter_mut()
-                .zip(rates)
-                .for_each(|(curve, rate)| curve.y.push(rate.bits_per_second() as f64 / 1e6));
+            for (curve, rate) in curves.iter_mut().zip(rates) {
+                curve.y.push(rate.bits_per_second() as f64 / 1e6);
+            }
         }
         let x = disks.iter().map(|count| *count as f64).collect();
         panels.push(Panel {

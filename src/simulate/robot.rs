@@ -80,7 +80,9 @@ impl Trial<'_> {
                 run.drives.iter().filter_map(|drive| drive.map_or_else(|wake| wake, |(_, end)| Some(end)));
             let Some(next) = events.chain(arrival).chain(leaving).min_by(f64::total_cmp) else { break };
             run.now = next.max(run.now);
-            (0..self.machine.drives).for_each(|drive| run.finish(drive));
+            for drive in 0..self.machine.drives {
+                run.finish(drive);
+            }
             if arrival.is_some_and(|arrival| arrival <= run.now) {
                 run.arrive();
             }
@@ -111,7 +113,8 @@ impl Trial<'_> {
 
 impl Run<'_> {
     fn arrive(&mut self) {
-        let (request, began) = (self.outcome.served.len(), Instant::now());
+        let request = self.outcome.served.len();
+        let began = Instant::now();
         self.open.insert(self.jukebox.submit(self.trial.requests[request].job, self.now), request);
         self.outcome.served.push(Served { computing: began.elapsed(), ..Served::default() });
         self.note_promises();
@@ -134,7 +137,8 @@ impl Run<'_> {
         };
         self.jukebox.handle_done(drive, bytes, self.now);
         let Some(&request) = self.open.get(&job) else { return };
-        let (served, asked) = (&mut self.outcome.served[request], self.trial.requests[request].job);
+        let served = &mut self.outcome.served[request];
+        let asked = self.trial.requests[request].job;
         let needed_at = asked
             .playing
             .zip(served.promise)
@@ -155,17 +159,17 @@ impl Run<'_> {
         }
         let next = self.jukebox.poll(drive, self.now);
         let Ok(action) = next.inspect_err(|wake| self.drives[drive] = Err(*wake)) else { return Ok(false) };
-        let (machine, (load, unload), luck) = (&self.trial.machine, self.trial.quickest, self.random.f64());
+        let machine = &self.trial.machine;
+        let (load, unload) = self.trial.quickest;
+        let luck = self.random.f64();
         let (kind, medium, head, time) = match action {
             Action::Load(medium) => ("load", medium, None, machine.load * (load + luck * (1.0 - load))),
             Action::Unload(medium) => {
                 ("unload", medium, None, machine.unload * (unload + luck * (1.0 - unload)))
             }
             Action::Transfer { job, bytes } => {
-                let (asked, locate) = (
-                    self.trial.requests[self.open[&job]].job,
-                    if self.heads[drive] == Some(job) { 0.0 } else { machine.locate },
-                );
+                let asked = self.trial.requests[self.open[&job]].job;
+                let locate = if self.heads[drive] == Some(job) { 0.0 } else { machine.locate };
                 ("read", asked.medium, Some(job), locate + bytes as f64 / asked.speed)
             }
         };

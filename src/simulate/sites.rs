@@ -1,7 +1,7 @@
 //! The cost of deliveries to 19 neighbourhoods of ten viewers, as prices, storage and tastes vary.
 
+use crate::plan::delivery::{Clip, Heat, Link, Network, Problem, Request, Site, plan};
 use crate::report::{Curve, Experiment, Panel};
-use crate::schedule::delivery::{Clip, Heat, Link, Network, Problem, Request, Site, plan};
 use anyhow::{Result, ensure};
 
 const SITES: usize = 20;
@@ -39,7 +39,8 @@ impl Setting {
 
     /// The warehouse feeds a ring of four hubs, each of which feeds three or four sites.
     fn network(&self) -> Network {
-        let (storage, price) = (self.gigabytes * GB, self.price_per_gb_hour / GB / 3600.0);
+        let storage = self.gigabytes * GB;
+        let price = self.price_per_gb_hour / GB / 3600.0;
         let mut sites = vec![Site { is_warehouse: false, storage, price }; SITES];
         sites[0] = Site { is_warehouse: true, storage: 0.0, price: 0.0 };
         let pairs =
@@ -140,7 +141,8 @@ pub fn sites(runs: u64, seed: u64) -> Result<Experiment> {
     let runs = Runs((0..runs).map(|_| random.u64(..)).collect());
     let network = (NETWORK, &[300.0, 400.0, 500.0, 600.0, 700.0, 800.0, 900.0, 1000.0][..]);
     let storage = (STORAGE, &[3.0, 8.0, 25.0, 50.0, 100.0, 200.0, 400.0, 800.0][..]);
-    let (sizes, alphas) = ((SIZE, &[5.0, 8.0, 11.0, 14.0][..]), (ALPHA, &[0.1, 0.271, 0.5, 0.7][..]));
+    let sizes = (SIZE, &[5.0, 8.0, 11.0, 14.0][..]);
+    let alphas = (ALPHA, &[0.1, 0.271, 0.5, 0.7][..]);
     let panels = vec![
         runs.costs("Network price, by storage price", network, (STORAGE, &[3.0, 8.0, 100.0])),
         runs.savings("Network price, by popularity", network, alphas),

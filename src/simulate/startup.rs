@@ -17,7 +17,8 @@ const REQUESTS: usize = 40_000;
 fn requests(disks: usize, load: f64, random: &mut fastrand::Rng) -> Vec<(u64, usize, u64)> {
     let shares = (1..=FILMS).map(|rank| (rank as f64).powf(ZIPF - 1.0));
     let ends = Vec::from_iter(shares.scan(0.0, |sum, share| Some(*sum + share).inspect(|end| *sum = *end)));
-    let (mut time, pace) = (0.0, load * disks as f64 * f64::from(STREAMS_PER_DISK) / MEAN_ROUNDS);
+    let mut time = 0.0;
+    let pace = load * disks as f64 * f64::from(STREAMS_PER_DISK) / MEAN_ROUNDS;
     let request = || {
         time -= (1.0 - random.f64()).ln() / pace;
         let choice = random.f64() * ends[FILMS - 1];
@@ -33,7 +34,8 @@ fn requests(disks: usize, load: f64, random: &mut fastrand::Rng) -> Vec<(u64, us
 /// The percentage that is refused, and the mean delay of the others. With no mode, nobody may wait.
 fn run(disks: usize, requests: &[(u64, usize, u64)], mode: Option<Startup>) -> [f64; 2] {
     let mut table = Table { loads: vec![0; disks], capacity: STREAMS_PER_DISK };
-    let (mut playing, mut delays) = (BinaryHeap::<Reverse<(u64, usize)>>::new(), Vec::new());
+    let mut playing = BinaryHeap::<Reverse<(u64, usize)>>::new();
+    let mut delays = Vec::new();
     for together in requests.chunk_by(|a, b| a.0 == b.0) {
         let round = together[0].0;
         while let Some(Reverse((_, slot))) = playing.peek().copied().filter(|Reverse((end, _))| *end <= round)
@@ -77,8 +79,9 @@ pub fn startup(disks: &[usize], seed: u64) -> Result<Experiment> {
         (1..=16).contains(&disks.len()) && disks.iter().all(|count| (1..=256).contains(count)),
         "give up to 16 numbers of disks, each from 1 to 256"
     );
-    let (mut random, mut panels, loads) =
-        (fastrand::Rng::with_seed(seed), Vec::new(), [50.0, 60.0, 70.0, 80.0, 90.0, 100.0]);
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut panels = Vec::new();
+    let loads = [50.0, 60.0, 70.0, 80.0, 90.0, 100.0];
     for &count in disks {
         let modes = [
             ("no delay", None),

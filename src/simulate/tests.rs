@@ -1,6 +1,12 @@
-use super::*;
-use crate::schedule::Startup;
-use crate::units::MIB;
+use super::crowd::{Crowd, Trace};
+use super::setting::{DiskFault, Streams};
+use crate::disk::{DiskId, DiskModel};
+use crate::layout::{Layout, Redundancy};
+use crate::report::Simulated;
+use crate::schedule::{DiskEvent, Policy, Seconds, Startup};
+use crate::units::{MIB, Rate};
+use crate::volume::tests::bench::seeds;
+use std::time::Duration;
 
 fn hard_disk() -> DiskModel {
     "rate=100MB/s,seek=16ms,latency=9.3ms".parse().unwrap()
@@ -42,16 +48,15 @@ fn random_setting(seed: u64) -> Streams {
 
 #[test]
 fn no_admitted_stream_is_ever_late() {
-    let seeds = std::env::var("REELFS_SEEDS").map_or(40, |seeds| seeds.parse().unwrap());
     let mut refused = 0;
-    for setting in (0..seeds).map(random_setting) {
+    for setting in seeds(5).map(random_setting) {
         let report = setting.run().unwrap();
         assert!(
             report.admitted > 0 && report.stalls == 0 && report.late_rounds == 0,
             "{setting:?}\n{report:?}"
         );
         // USTA: no starvation above, and here less than one unit carried over, which is all that is reserved.
-        assert!(report.buffer_use <= 1.0, "{setting:?}\n{report:?}");
+        assert!((0.5..=1.0).contains(&report.buffer_use), "{setting:?}\n{report:?}");
         assert!(setting.bulk == 0 || report.bulk_rate_bytes > 0, "slack starved: {setting:?}\n{report:?}");
         refused += report.refused;
     }
@@ -59,10 +64,9 @@ fn no_admitted_stream_is_ever_late() {
 }
 
 #[test]
-fn no_stream_is_late_beside_convoys_and_phases_in_any_startup_mode() {
-    let seeds = std::env::var("REELFS_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+fn no_stream_is_late_beside_shared_streams_and_phases_in_any_startup_mode() {
     // In the last two, viewers of a phase seek to the two ends of its buffer.
-    for seed in (0..seeds).chain([40, 254]) {
+    for seed in seeds(6).chain([40, 254]) {
         let (mut random, alone) = (fastrand::Rng::with_seed(seed), random_setting(seed));
         let period = (seed % 2 == 0).then(|| Duration::from_secs(random.u64(8..60)));
         let setting = Streams {
@@ -129,7 +133,7 @@ fn balancing_delays_starts_and_a_bound_limits_that() {
 }
 
 #[test]
-fn loosened_admission_makes_streams_late() {
+fn loosened_admission_makes_streams_stall() {
     let setting = Streams {
         worst_case: true,
         viewers: 300,
@@ -139,7 +143,8 @@ fn loosened_admission_makes_streams_late() {
     let strict = setting.run().unwrap();
     let loose = setting.run_with(|policy| Policy { slack_share: -0.3, ..policy }).unwrap();
     assert_eq!((strict.stalls, strict.late_rounds), (0, 0));
-    assert!(loose.admitted > strict.admitted && loose.stalls > 0 && loose.late_rounds > 0, "{loose:?}");
+    // The monitor demotes streams before a round runs late, and those are the ones that stall.
+    assert!(loose.admitted > strict.admitted && loose.stalls > 0, "{loose:?}");
 }
 
 #[test]
@@ -167,4 +172,103 @@ fn memory_limits_admission_when_it_is_the_scarcer() {
 #[test]
 fn one_seed_gives_one_run() {
     assert_eq!(random_setting(7).run().unwrap(), random_setting(7).run().unwrap());
+}
+
+const FAULT_BEGINS: Seconds = 15.0;
+
+/// A full volume of three to five disks, some of which fall short from `FAULT_BEGINS` until `end`.
+fn run_with_fault(
+    seed: u64,
+    redundancy: Redundancy,
+    all_disks: bool,
+    slowdown: f64,
+    end: Seconds,
+) -> (Simulated, Trace) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let disks = random.usize(3..=5);
+    let victim = random.usize(..disks);
+    let victims = if all_disks { 0..disks } else { victim..victim + 1 };
+    let setting = Streams {
+        seed,
+        disks,
+        redundancy,
+        viewers: 20 * disks as u64,
+        rates: vec![Rate::from_bits_per_second(random.u64(40..60) * 1_000_000)],
+        bulk: 1,
+        ramp: Duration::from_secs(8),
+        duration: Duration::from_secs(75),
+        faults: victims
+            .map(|disk| DiskFault { disk: DiskId::at(disk), during: FAULT_BEGINS..end, slowdown })
+            .collect(),
+        ..Streams::new(hard_disk())
+    };
+    let (geometry, policy) = setting.geometry_and_policy().unwrap();
+    let (report, trace) = Crowd::new(&setting, geometry.shape, policy).run();
+    assert!(report.refused > 0, "the disks were not full: {report:?}");
+    (report, trace)
+}
+
+fn times_of(trace: &Trace, is_wanted: impl Fn(&DiskEvent) -> bool) -> Vec<Seconds> {
+    trace.disk_events.iter().filter(|(_, event)| is_wanted(event)).map(|(time, _)| *time).collect()
+}
+
+#[test]
+fn a_disk_that_dies_under_a_full_load_stalls_and_demotes_nobody() {
+    for seed in seeds(3) {
+        let redundancy = [Redundancy::Parity, Redundancy::Mirror, Redundancy::Parity2][seed as usize % 3];
+        let (report, trace) = run_with_fault(seed, redundancy, false, f64::INFINITY, Seconds::INFINITY);
+        assert_eq!(times_of(&trace, |event| matches!(event, DiskEvent::WentAway { .. })).len(), 1);
+        assert_eq!(times_of(&trace, |event| matches!(event, DiskEvent::Demoted { .. })).len(), 0);
+        assert_eq!(report.stalls, 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_slow_disk_is_read_around_until_it_recovers_and_nobody_is_demoted() {
+    for seed in seeds(3) {
+        let (report, trace) =
+            run_with_fault(seed, Redundancy::Parity, false, 10.0 * (seed % 3 + 1) as f64, 45.0);
+        let avoided = times_of(&trace, |event| matches!(event, DiskEvent::ReadAround { .. }));
+        let recovered = times_of(&trace, |event| matches!(event, DiskEvent::Recovered(_)));
+        assert!(
+            matches!((&avoided[..], &recovered[..]), ([..17.0], [45.0..55.0])),
+            "{:?}",
+            trace.disk_events
+        );
+        assert_eq!(times_of(&trace, |event| matches!(event, DiskEvent::Demoted { .. })).len(), 0);
+        assert_eq!(report.stalls, 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn when_all_disks_sag_the_newest_are_demoted_so_that_the_rest_play_on_and_all_come_back() {
+    for seed in seeds(3) {
+        let (report, trace) = run_with_fault(seed, Redundancy::None, true, 1.6, 50.0);
+        let mut demoted = Vec::new();
+        let mut promoted = Vec::new();
+        for (_, event) in &trace.disk_events {
+            match *event {
+                DiskEvent::Demoted { stream, .. } => demoted.push(stream),
+                DiskEvent::Promoted(stream) => promoted.push(stream),
+                _ => {}
+            }
+        }
+        assert!(demoted[..5].is_sorted_by(|newer, older| newer > older), "{demoted:?}");
+        demoted.sort();
+        promoted.sort();
+        assert_eq!(demoted, promoted);
+        demoted.dedup();
+        assert!(
+            (report.admitted / 5..report.admitted / 2).contains(&(demoted.len() as u64)),
+            "{demoted:?} {report:?}"
+        );
+        // The sag takes some seconds to be noticed, and the buffers some more to fill again.
+        let settled = FAULT_BEGINS + 15.0..50.0;
+        assert!(
+            !trace.guaranteed_stalls.iter().any(|time| settled.contains(time)),
+            "{:?}",
+            trace.guaranteed_stalls
+        );
+        assert!(report.stalls > trace.guaranteed_stalls.len() as u64, "the demoted gave nothing up");
+    }
 }

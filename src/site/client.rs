@@ -1,9 +1,10 @@
 //! The way to another site's published tree.
 
 use super::{TREE, read_token};
-use crate::stream::{POLL, Tally};
-use crate::tier::Fault;
-use crate::tier::medium::{Original, is_plain};
+use crate::caller::POLL;
+use crate::library::Fault;
+use crate::library::medium::{Original, is_plain};
+use crate::sync::Tally;
 use crate::units::{Rate, parse_duration, show_name, show_path};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http_body_util::{BodyExt, Empty};
@@ -13,7 +14,8 @@ use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::Deserialize;
-use std::io::{self, BufRead, Read};
+use std::io;
+use std::io::{BufRead, Read};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::sync::Arc;
@@ -75,7 +77,8 @@ fn patiently<T>(
     is_wanted: &dyn Fn() -> bool,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
-    let (mut work, began) = (std::pin::pin!(work), Instant::now());
+    let mut work = std::pin::pin!(work);
+    let began = Instant::now();
     while is_wanted() && began.elapsed() < SILENCE {
         if let Ok(outcome) = runtime.block_on(async { tokio::time::timeout(POLL, &mut work).await }) {
             return outcome;

@@ -1,6 +1,6 @@
 //! An HTTP server whose answers may block. Each is worked out on a thread of its own.
 
-use crate::stream::spawn;
+use crate::sync::spawn;
 use crate::units::show_path;
 use anyhow::{Context, Result};
 use hyper::body::{Body, Bytes, Frame, Incoming};
@@ -123,10 +123,9 @@ impl Listener {
                 config.context("the certificate and its key cannot be used")?,
             )))
         };
-        let (tls, socket) = (
-            tls.map(accept).transpose()?,
-            std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?,
-        );
+        let tls = tls.map(accept).transpose()?;
+        let socket =
+            std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
         socket.set_nonblocking(true)?;
         Ok(Self { socket, tls })
     }
@@ -177,11 +176,10 @@ async fn converse(
     answer: Arc<Answer>,
 ) {
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let ((sender, head), answer) = (oneshot::channel(), answer.clone());
-        let (asked, reply) = (
-            Asked { head: request.into_parts().0, connection },
-            Reply(sender, tokio::runtime::Handle::current()),
-        );
+        let (sender, head) = oneshot::channel();
+        let answer = answer.clone();
+        let asked = Asked { head: request.into_parts().0, connection };
+        let reply = Reply(sender, tokio::runtime::Handle::current());
         tokio::task::spawn_blocking(move || answer(asked, reply));
         head
     });

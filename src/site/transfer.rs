@@ -2,15 +2,16 @@
 
 use super::client::{Download, encode_path, runtime};
 use super::{BLOCK, BLOCKS, Site};
+use crate::caller::POLL;
 use crate::layout::span;
+use crate::library::Fault;
 use crate::schedule::jukebox::Playing;
-use crate::stream::{Lease, POLL};
-use crate::tier::Fault;
+use crate::sync::{Lease, Mutex, rank};
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{ACCEPT, IF_MATCH, RANGE, RETRY_AFTER};
 use hyper::{Method, StatusCode};
-use parking_lot::Mutex;
-use std::io::{self, Read};
+use std::io;
+use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -31,8 +32,8 @@ pub struct Transfer {
     version: Uuid,
     range: Range<u64>,
     playing: Option<Playing>,
-    promise: Mutex<Option<Instant>>,
-    open: Mutex<Option<Open>>,
+    promise: Mutex<Option<Instant>, rank::Value>,
+    open: Mutex<Option<Open>, rank::SiteTransfer>,
 }
 
 struct Open {
@@ -84,7 +85,8 @@ impl Transfer {
     }
 
     fn connect(&self, position: u64, is_wanted: &dyn Fn() -> bool) -> Result<Open, Setback> {
-        let ((capacity, promised), runtime) = (&self.site.link, runtime()?);
+        let (capacity, promised) = &self.site.link;
+        let runtime = runtime()?;
         let share = |(playing, capacity): (Playing, crate::units::Rate)| {
             promised.lease_within(
                 ((8.0 * playing.rate) as u64).min(capacity.bits_per_second()),
@@ -93,8 +95,8 @@ impl Transfer {
         };
         let link =
             self.playing.zip(*capacity).map(|wish| share(wish).ok_or(Setback::Busy(POLL))).transpose()?;
-        let (range, version) =
-            (format!("bytes={position}-{}", self.range.end - 1), format!("\"{}\"", self.version));
+        let range = format!("bytes={position}-{}", self.range.end - 1);
+        let version = format!("\"{}\"", self.version);
         let (head, body) = self
             .site
             .request(
@@ -131,7 +133,8 @@ impl Transfer {
     fn attempt(&self, block: &Range<u64>, is_wanted: &dyn Fn() -> bool) -> Result<Vec<u8>, Setback> {
         let kept = self.open.lock().take().filter(|open| open.position == block.start);
         let mut open = kept.map_or_else(|| self.connect(block.start, is_wanted), Ok)?;
-        let (mut bytes, mut sum) = (vec![0; span(block) as usize], [0; 4]);
+        let mut bytes = vec![0; span(block) as usize];
+        let mut sum = [0; 4];
         let mut download =
             Download { runtime: &open.runtime, body: &mut open.body, rest: &mut open.rest, is_wanted };
         download.read_exact(&mut bytes).and_then(|()| download.read_exact(&mut sum))?;
@@ -147,7 +150,8 @@ impl Transfer {
 
     pub fn read(&self, block: &Range<u64>, is_wanted: &dyn Fn() -> bool) -> Result<Vec<u8>, Fault> {
         debug_assert!(span(block) <= BLOCK);
-        let (began, mut broken_since) = (Instant::now(), None);
+        let began = Instant::now();
+        let mut broken_since = None;
         let fault = loop {
             let pause = match self.attempt(block, is_wanted) {
                 Ok(bytes) => return Ok(bytes),

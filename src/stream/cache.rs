@@ -1,10 +1,10 @@
-//! Verified data in memory. Readers' windows own it; the file only knows where it is, so that
-//! readers of one clip find each other's.
+//! Verified data in memory. A *window* is one reader's buffer, and keeps its pieces alive. The file's *source* has
+//! only weak links to them, through which readers of one clip find each other's data.
 
 use crate::catalog::{ExtentMap, Ino, SharedMap};
 use crate::disk::Buffer;
-use crate::layout::{CELL, ElementId, Run, span, within};
-use parking_lot::{Condvar, Mutex};
+use crate::layout::{CELL, ElementId, Run, Stripe, span, within};
+use crate::sync::{Condvar, Mutex, rank};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -49,6 +49,21 @@ struct Index {
     windows: Vec<Weak<Window>>,
 }
 
+/// How a file lay before it was turned into a matrix or out of one. Readers play on from the buffers that they
+/// filled by it.
+pub struct FormerMap {
+    pub map: ExtentMap,
+    /// The version of the content for which it holds.
+    pub version: u64,
+}
+
+/// Counts the fetches for one window.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub ended: u64,
+    pub under_way: usize,
+}
+
 /// An open file, as far as fetching is concerned.
 pub struct Source {
     pub ino: Ino,
@@ -58,11 +73,9 @@ pub struct Source {
     /// Counts changes to where the file lies.
     moves: AtomicU64,
     /// The stripe that a writer is filling, which readers will come to.
-    pub growth: Mutex<Option<super::Stripe>>,
-    /// How the file lay before it was turned into a matrix or out of one, and the version of its content
-    /// then. Readers play on from the buffers that they filled by it.
-    pub former: Mutex<Option<(ExtentMap, u64)>>,
-    index: Mutex<Index>,
+    growth: Mutex<Option<Stripe>, rank::Value>,
+    former: Mutex<Option<Arc<FormerMap>>, rank::Value>,
+    index: Mutex<Index, rank::PieceIndex>,
 }
 
 impl Source {
@@ -84,6 +97,22 @@ impl Source {
 
     pub fn set_len(&self, len: u64) {
         self.len.store(len, SeqCst);
+    }
+
+    pub fn growth(&self) -> Option<Stripe> {
+        self.growth.lock().clone()
+    }
+
+    pub fn set_growth(&self, stripe: Option<Stripe>) {
+        *self.growth.lock() = stripe;
+    }
+
+    pub fn former(&self) -> Option<Arc<FormerMap>> {
+        self.former.lock().clone()
+    }
+
+    pub fn set_former(&self, former: Option<FormerMap>) {
+        *self.former.lock() = former.map(Arc::new);
     }
 
     pub fn moves(&self) -> u64 {
@@ -116,7 +145,9 @@ impl Source {
             let map = self.map.read();
             window.state.lock().pieces.retain(|held| map.uses(held.element.run, &held.range()));
             drop(map);
-            pieces.iter().for_each(|piece| self.publish(piece));
+            for piece in pieces.iter() {
+                self.publish(piece);
+            }
             window.hold(pieces.iter().cloned());
         }
     }
@@ -130,7 +161,7 @@ impl Source {
         let within = |map: &ExtentMap| {
             Vec::from_iter(ranges.iter().flat_map(|range| map.segments(range)).map(|(_, stored)| stored))
         };
-        let before = self.former.lock().as_ref().map(|(map, _)| within(map));
+        let before = self.former().map(|former| within(&former.map));
         within(&self.map.read()).into_iter().chain(before.into_iter().flatten()).collect()
     }
 
@@ -150,14 +181,13 @@ struct Held {
     /// Among the extents, as the pieces' own are.
     ranges: RangeSet<u64>,
     pieces: Vec<Arc<Piece>>,
-    fetches: usize,
-    changes: u64,
+    progress: Progress,
 }
 
 /// One reader's buffer: the pieces that it keeps alive, all within one range of the file.
 pub struct Window {
     pub source: Arc<Source>,
-    state: Mutex<Held>,
+    state: Mutex<Held, rank::StreamBuffer>,
     changed: Condvar,
 }
 
@@ -189,33 +219,31 @@ impl Window {
         gap.unwrap_or(len).saturating_sub(offset)
     }
 
-    /// A count that grows whenever a fetch ends, and the number of fetches under way.
-    pub fn progress(&self) -> (u64, usize) {
-        let state = self.state.lock();
-        (state.changes, state.fetches)
+    pub fn progress(&self) -> Progress {
+        self.state.lock().progress
     }
 
-    /// Waits until a fetch has ended since `progress` gave `changes`.
-    pub fn wait(&self, changes: u64, timeout: Duration) {
-        self.changed.wait_while_for(&mut self.state.lock(), |state| state.changes == changes, timeout);
+    /// Waits until a fetch has ended since `progress` gave `ended`.
+    pub fn wait(&self, ended: u64, timeout: Duration) {
+        self.changed.wait_while_for(&mut self.state.lock(), |state| state.progress.ended == ended, timeout);
     }
 }
 
 /// A fetch under way for a window. Its end, good or bad, wakes the reader.
-pub struct Ticket(pub Arc<Window>);
+pub struct FetchGuard(pub Arc<Window>);
 
-impl Ticket {
+impl FetchGuard {
     pub fn new(window: &Arc<Window>) -> Self {
-        window.state.lock().fetches += 1;
+        window.state.lock().progress.under_way += 1;
         Self(window.clone())
     }
 }
 
-impl Drop for Ticket {
+impl Drop for FetchGuard {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
-        state.fetches -= 1;
-        state.changes += 1;
+        state.progress.under_way -= 1;
+        state.progress.ended += 1;
         self.0.changed.notify_all();
     }
 }

@@ -1,75 +1,82 @@
 //! A writer's reservation.
 
-use super::admission::{Applicant, Denied, Wish};
-use super::seats::Seat;
-use super::{Caller, Engine, Stripe, Viewer, Work};
+use super::footprint::stripe_footprint;
+use super::sessions::{AdmissionRequest, Denied, Session, Streams};
+use crate::caller::Caller;
 use crate::catalog::Ino;
-use crate::schedule::{Fetch, Owner, StreamId};
+use crate::disk::DiskSet;
+use crate::layout::Stripe;
+use crate::schedule::{Client, Intent, StreamId};
 use crate::units::Rate;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-/// It ends when dropped.
+/// The reservation ends when this is dropped.
 pub struct Recorder {
-    engine: Arc<Engine>,
-    seat: Arc<Seat>,
+    streams: Arc<Streams>,
+    session: Arc<Session>,
+    disks: DiskSet,
 }
 
 impl Recorder {
+    /// Reserves `rate` for writing rows like `stripe`. With no caller to wait, it takes only what is free now.
+    pub fn open(
+        streams: &Arc<Streams>,
+        ino: Ino,
+        stripe: &Stripe,
+        rate: Rate,
+        client: Client,
+        caller: Option<&Caller>,
+    ) -> Result<Option<Self>, Denied> {
+        let request = AdmissionRequest {
+            holder: streams.new_holder(client),
+            rate,
+            intent: Intent::Record { file: ino.0 },
+        };
+        let footprint = stripe_footprint(stripe);
+        let stored_row = stripe.shape.element * stripe.disks.len() as u64;
+        let demand =
+            streams.io.schedule(|scheduler, _| scheduler.price_recording(&footprint, rate, stored_row));
+        let session = match caller {
+            Some(caller) => streams.admit(&request, &demand, caller)?,
+            None => streams.try_admit(&request, &demand),
+        };
+        let disks = stripe.disks.iter().copied().collect();
+        Ok(session.map(|session| Self { streams: streams.clone(), session, disks }))
+    }
+
     pub fn set_file(&self, ino: Ino) {
-        self.seat.ino.store(ino.0, Relaxed);
+        self.session.set_file(ino.0);
     }
 
     pub fn note_write(&self, bytes: u64, end: u64) {
-        self.seat.usage.lock().note_use(bytes, end, self.engine.now());
+        self.session.note_use(bytes, end, self.streams.io.now());
     }
 
     pub fn note_flush(&self) {
-        self.seat.usage.lock().flushed_at = Some(self.engine.now());
+        self.session.note_flush(self.streams.io.now());
     }
 
-    /// The buffer that it holds; none once it has given way.
+    /// Bytes of buffer that it has reserved; none once it has given way.
     pub fn memory(&self) -> u64 {
-        let usage = self.seat.usage.lock();
-        usage.holder.map_or(0, |_| usage.memory)
+        self.session.memory()
     }
 
     pub fn rate(&self) -> Option<Rate> {
-        self.seat.rate
+        self.session.rate
     }
 
     pub fn stream(&self) -> StreamId {
-        self.seat.stream
+        self.session.stream
+    }
+
+    /// The disks on which its time is booked.
+    pub fn disks(&self) -> DiskSet {
+        self.disks
     }
 }
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.engine.unseat(&mut self.engine.seats.lock(), self.seat.stream);
-    }
-}
-
-impl Engine {
-    /// Reserves `rate` for writing rows like `stripe`. With no caller, it takes only what is free now.
-    pub fn open_recorder(
-        self: &Arc<Self>,
-        ino: Ino,
-        stripe: &Stripe,
-        rate: Rate,
-        viewer: Viewer,
-        caller: Option<&Caller>,
-    ) -> Result<Option<Recorder>, Denied> {
-        let applicant =
-            Applicant { handle: self.next_handle(), viewer, ino, rate, wish: Wish::Record(stripe) };
-        let seat = match caller {
-            Some(caller) => self.seat_or_wait(&applicant, caller)?,
-            None => self.try_seat(&applicant),
-        };
-        Ok(seat.map(|seat| Recorder { engine: self.clone(), seat }))
-    }
-
-    /// Queues the writes of one row, on the recorder's time if it has earned it.
-    pub fn submit_row(&self, owner: Owner, recorder: Option<StreamId>, writes: Vec<Fetch<Work>>) {
-        self.schedule(|scheduler, now| scheduler.submit_row(owner, recorder, writes, now));
+        self.streams.decide(|sessions, scheduler, now| sessions.end(scheduler, self.session.stream, now));
     }
 }

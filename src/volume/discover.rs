@@ -8,7 +8,6 @@ use anyhow::{Result, anyhow, bail, ensure};
 use std::collections::BTreeSet;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use uuid::Uuid;
 
 /// What a disk says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,12 +28,6 @@ pub fn identify(path: &Path) -> Result<Identity> {
     }
     let Superblock { disk: own, config } = found.superblock;
     Ok(Identity { label: config.label, uuid: config.uuid.to_string(), disk_uuid: own.to_string() })
-}
-
-/// Whether the disk at `path` has this member's superblock.
-pub(super) fn says_it_is(path: &Path, member: Uuid) -> bool {
-    let found = crate::disk::peek(path).ok().and_then(|disk| Superblock::read(&*disk).ok());
-    found.is_some_and(|found| found.superblock.disk == member)
 }
 
 /// The devices that are disks of some volume.
@@ -61,7 +54,8 @@ pub fn find_disks(named: &[PathBuf]) -> Result<Vec<PathBuf>> {
         .filter(|_| !only.exists())
         .map(|(key, value)| (key.to_ascii_lowercase(), value.trim_matches('"')));
     let is_device = only.metadata().is_ok_and(|found| found.file_type().is_block_device());
-    let (own, mut found) = (is_device.then(|| identify(only).ok()).flatten(), Vec::new());
+    let own = is_device.then(|| identify(only).ok()).flatten();
+    let mut found = Vec::new();
     match (tag.as_ref().map(|(key, value)| (&key[..], *value)), own) {
         (Some(("label", label)), _) => {
             found.extend(devices().into_iter().filter(|(_, disk)| disk.label == label))
@@ -79,10 +73,8 @@ pub fn find_disks(named: &[PathBuf]) -> Result<Vec<PathBuf>> {
         }
         _ => return Ok(named.into()),
     }
-    let (volumes, name) = (
-        BTreeSet::from_iter(found.iter().map(|(_, disk)| &disk.uuid[..])),
-        show_name(only.as_os_str().as_encoded_bytes()),
-    );
+    let volumes = BTreeSet::from_iter(found.iter().map(|(_, disk)| &disk.uuid[..]));
+    let name = show_name(only.as_os_str().as_encoded_bytes());
     ensure!(
         !volumes.is_empty(),
         "no block device that this user can read has {name}; attach the disks, or name image files by their paths"

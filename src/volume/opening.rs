@@ -1,15 +1,17 @@
 //! From the disks that were named to a volume that may be started. Nothing is written until all of them have
 //! been judged, and the first write is the claim.
 
-use super::MountOptions;
-use super::commit::Regions;
-use super::options::MemoryPlan;
-use crate::array::{self, Array, Claim, Locator, Override, await_all_free};
+use super::options::{MemoryPlan, MountOptions};
+use crate::array::{Array, Claim, DiskIo, IoSettings, Locator, Override, await_all_free};
 use crate::catalog::superblock::{Absence, DiskState, Overwritten};
 use crate::catalog::{Assembly, Loaded, Salvage, assemble, load};
-use crate::disk::{self, Access, Disk, DiskId, DiskSet, FileDisk, MAX_DISKS, OpenError};
-use crate::stream::Element;
+use crate::disk::{Access, Disk, DiskId, DiskSet, FileDisk, MAX_DISKS, OpenError};
+use crate::layout::{Layout, Shape};
+use crate::meta::Meta;
+use crate::schedule::{Policy, Tolerance};
+use crate::store::{Element, Regions, Store};
 use crate::units::MIB;
+use crate::{array, disk};
 use anyhow::{Result, bail, ensure};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,8 +26,8 @@ const UNFLUSHED_SHARE: u64 = 8;
 
 /// Disks that could be opened, and why the others could not.
 pub struct Opened {
-    pub(super) disks: Vec<Arc<dyn Disk>>,
-    pub(super) unopened: Vec<String>,
+    pub disks: Vec<Arc<dyn Disk>>,
+    pub unopened: Vec<String>,
     /// All that were named, as they are reached from any working folder.
     paths: Vec<PathBuf>,
 }
@@ -76,7 +78,7 @@ impl Opened {
     }
 
     /// Waits until no other mount has the disks.
-    pub(super) fn await_free(&self, options: &MountOptions) -> Result<Origin> {
+    pub fn await_free(&self, options: &MountOptions) -> Result<Origin> {
         ensure!(!self.disks.is_empty(), "{}", self.unopened.join("\n"));
         let breaks = if options.disks.take_over {
             Override::TakeOver
@@ -90,24 +92,24 @@ impl Opened {
         Ok(Origin { paths: self.paths.clone(), devices, lapsed })
     }
 
-    pub(super) fn assemble(self, overwritten: Overwritten) -> Result<Assembly> {
+    pub fn assemble(self, overwritten: Overwritten) -> Result<Assembly> {
         let mut assembly = assemble(self.disks, overwritten)?;
         assembly.strays.extend(self.unopened);
         Ok(assembly)
     }
 
-    pub(super) fn prepare_mount(self, options: &MountOptions) -> Result<Prepared> {
+    pub fn prepare_mount(self, options: &MountOptions) -> Result<Prepared> {
         let origin = self.await_free(options)?;
         let mut assembly = self.assemble(Overwritten::LeaveAlone)?;
         require_complete(&assembly, options)?;
         for name in &assembly.former {
-            log::warn!("{name} is not, or no longer, part of the volume, and is left alone");
+            tracing::warn!("{name} is not, or no longer, part of the volume, and is left alone");
         }
         for disk in assembly.scarred.iter() {
-            log::warn!("one of the two superblocks of {disk} is damaged");
+            tracing::warn!("one of the two superblocks of {disk} is damaged");
         }
         for disk in assembly.returned.iter() {
-            log::warn!("{disk} is back, and catches up on what it missed");
+            tracing::warn!("{disk} is back, and catches up on what it missed");
         }
         let loaded = load(&assembly, Salvage::No)?;
         for disk in behind(&assembly, &loaded).iter() {
@@ -134,7 +136,9 @@ fn require_complete(assembly: &Assembly, options: &MountOptions) -> Result<()> {
         };
         bail!("{}\n{remedy}", complaints.join("\n"));
     }
-    complaints.iter().for_each(|complaint| log::warn!("{complaint}"));
+    for complaint in complaints.iter() {
+        tracing::warn!("{complaint}");
+    }
     Ok(())
 }
 
@@ -196,7 +200,7 @@ fn take_as_behind(
             options.degraded,
             "{finding}\nattach the right disk; with -o degraded this one is used as it is, and a scrub names the damaged files"
         );
-        log::error!("{finding}; a scrub names the damaged files");
+        tracing::error!("{finding}; a scrub names the damaged files");
         assembly.config.scrub_next_inode = Some(0);
         return Ok(());
     }
@@ -204,12 +208,69 @@ fn take_as_behind(
     let Some(member) = config.member_mut(disk) else { return Ok(()) };
     let was = std::mem::replace(&mut member.state, DiskState::Rebuilding { next_inode: 0 });
     if was == DiskState::Active {
-        log::warn!("{finding}; it catches up");
+        tracing::warn!("{finding}; it catches up");
         config.absences.insert(disk, Absence::new(config.floor, None));
     }
     let regions = recent_regions(loaded, DiskSet::default().with(disk));
     config.note_missed(disk, regions.into_values().flatten());
     Ok(())
+}
+
+/// The lowest parts of a volume, running.
+pub struct Storage {
+    pub io: Arc<DiskIo>,
+    pub store: Arc<Store>,
+    pub meta: Arc<Meta>,
+    pub memory: MemoryPlan,
+}
+
+impl Prepared {
+    /// Claims the disks, and unless the volume is only read, marks it as in use.
+    pub fn start(self, options: &MountOptions) -> Result<Storage> {
+        let Self { assembly, loaded, origin } = self;
+        let config = &assembly.config;
+        let width = config.nodes().weight(config.disks(|_| true));
+        let shape = Shape::full(config.redundancy, Layout::Horizontal, width, config.element);
+        let widest_row = config.element * shape.map_or(1, |shape| shape.code.members() as u64);
+        let memory = MemoryPlan::new(options.memory, widest_row)?;
+        let array = origin.claim(&assembly, options, &memory)?;
+
+        let models = Vec::from_iter(config.members().map(|(_, member)| config.model(member)));
+        let mut policy = Policy::new(config.round.as_secs_f64(), config.element, &models, memory.streams);
+        policy.startup = options.startup;
+        let tolerance = Tolerance { disks: config.redundancy.tolerance(), nodes: config.nodes() };
+        let settings = IoSettings { policy, element: config.element, tolerance, slack_limit: memory.slack };
+        let io = DiskIo::start(array.clone(), settings);
+        for (id, member) in config.members() {
+            match (array.member(id), assembly.stale.get(&id)) {
+                (Some(disk), _) if assembly.present.contains_key(&id) => {
+                    io.attach(id, disk, member.model, member.state == DiskState::Active)
+                }
+                (None, Some(stale)) => io.attach(id, stale.clone(), member.model, false),
+                _ => io.attach_missing(id, member.model, member.size),
+            }
+        }
+        io.set_outage_limit(Some(options.disks.unattended_wait()));
+
+        let exposed = recent_regions(&loaded, assembly.absent.keys().copied().collect());
+        let (store, meta) = Meta::open(&io, &assembly, loaded, exposed);
+        // From here on only the members hold the devices, so that one that is removed can be closed.
+        drop(assembly);
+        if !options.read_only
+            && let Err(error) = meta.start()
+        {
+            array.release();
+            io.stop();
+            bail!(
+                "cannot write to the disks: {}",
+                io.health().broken().map_or(error.to_string(), str::to_owned)
+            );
+        }
+        if options.disks.resumes {
+            io.set_outage_limit(None);
+        }
+        Ok(Storage { io, store, meta, memory })
+    }
 }
 
 impl Origin {
@@ -223,7 +284,9 @@ impl Origin {
         let config = &assembly.config;
         let access = if options.read_only { Access::Read } else { Access::Write };
         let locator = Locator::new(&self.paths, access, options.scan);
-        self.devices.iter().for_each(|device| locator.note_open(device, None));
+        for device in self.devices.iter() {
+            locator.note_open(device, None);
+        }
         let is_overridden =
             |claim: &Claim| assembly.present.values().any(|(disk, _)| claim.may_be_in_use(&**disk));
         let must_fence = options.disks.take_over && self.lapsed.iter().any(is_overridden);

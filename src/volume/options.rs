@@ -1,26 +1,26 @@
 //! The options of a mount, as `-o` spells them.
 
-use super::cold::Settings;
 use super::scanners::Scanners;
 use crate::array::DiskOptions;
-use crate::schedule::Startup;
-use crate::stream::{Manners, WhenFull};
-use crate::units::{GIB, MIB, parse_duration, parse_size, show_size};
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use crate::schedule::{SessionPolicy, Startup, WhenFull};
+use crate::tier::TierOptions;
+use crate::units::{GIB, MIB, parse_duration, parse_size, percent, show_size};
+use anyhow::{Context, Result, bail, ensure};
+use procfs::process::Process;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::time::Duration;
+use tracing::level_filters::LevelFilter;
 
 #[derive(Clone, Debug)]
 pub struct MountOptions {
-    pub(crate) manners: Manners,
+    pub(crate) sessions: SessionPolicy,
     pub(crate) startup: Startup,
     pub(crate) scanners: Scanners,
     /// Look for the other disks when one block device is named.
     pub(crate) scan: bool,
     pub(crate) more_disks: Vec<PathBuf>,
-    pub(crate) cold: Settings,
+    pub(crate) cold: TierOptions,
     pub(crate) disks: DiskOptions,
     pub(crate) web: Web,
     pub(crate) memory: Option<u64>,
@@ -38,7 +38,7 @@ pub struct MountOptions {
     pub(crate) set_uid: bool,
     pub(crate) execute: bool,
     pub(crate) log: Option<PathBuf>,
-    pub(crate) log_level: log::LevelFilter,
+    pub(crate) log_level: LevelFilter,
 }
 
 /// What is served over HTTP.
@@ -54,22 +54,13 @@ pub(crate) struct Web {
 
 impl Default for MountOptions {
     fn default() -> Self {
-        let [wait, pause, idle, linger] = [600, 300, 3, 3].map(Duration::from_secs);
         Self {
-            manners: Manners {
-                when_full: WhenFull::Refuse,
-                wait,
-                pause,
-                idle,
-                linger,
-                ample: 0.5,
-                limits: Default::default(),
-            },
+            sessions: SessionPolicy::default(),
             startup: Startup::default(),
             scanners: Scanners::default(),
             scan: true,
             more_disks: Vec::new(),
-            cold: Settings::default(),
+            cold: TierOptions::default(),
             disks: DiskOptions::default(),
             web: Web {
                 publish: None,
@@ -90,7 +81,7 @@ impl Default for MountOptions {
             set_uid: false,
             execute: true,
             log: None,
-            log_level: log::LevelFilter::Info,
+            log_level: LevelFilter::INFO,
         }
     }
 }
@@ -125,12 +116,6 @@ fn address(text: &str) -> Result<SocketAddr> {
 #[error("there is no such option; `reelfs mount --help` lists them")]
 struct Unknown;
 
-pub(super) fn percent(text: &str) -> Result<f64> {
-    let number =
-        text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|number| number.parse::<u8>().ok());
-    Ok(f64::from(number.filter(|number| *number <= 100).context("write 0% to 100%")?) / 100.0)
-}
-
 impl MountOptions {
     /// Whether users other than the one who mounts may enter.
     pub(crate) fn admits_others(&self) -> bool {
@@ -144,9 +129,9 @@ impl MountOptions {
             return Ok(());
         }
         match (name, value) {
-            ("when_full", Some("refuse")) => self.manners.when_full = WhenFull::Refuse,
-            ("when_full", Some("wait")) => self.manners.when_full = WhenFull::Wait,
-            ("when_full", Some("best_effort")) => self.manners.when_full = WhenFull::BestEffort,
+            ("when_full", Some("refuse")) => self.sessions.when_full = WhenFull::Refuse,
+            ("when_full", Some("wait")) => self.sessions.when_full = WhenFull::Wait,
+            ("when_full", Some("best_effort")) => self.sessions.when_full = WhenFull::BestEffort,
             ("when_full", _) => bail!("write when_full=refuse, wait or best_effort"),
             ("startup", Some("min_delay")) => self.startup = Startup::MinimumDelay,
             ("startup", Some("balance")) => self.startup = Startup::Balance,
@@ -160,9 +145,9 @@ impl MountOptions {
                         "write startup=min_delay, balance, bounded, or bounded:ROUNDS with 1 to 256",
                     )?);
             }
-            ("private_below", Some(load)) => self.manners.ample = percent(load)?,
-            ("book_per_user", Some(share)) => self.manners.limits.per_user = percent(share)?,
-            ("book_all_users", Some(share)) => self.manners.limits.all_users = percent(share)?,
+            ("private_below", Some(load)) => self.sessions.private_below = percent(load)?,
+            ("book_per_user", Some(share)) => self.sessions.limits.per_user = percent(share)?,
+            ("book_all_users", Some(share)) => self.sessions.limits.all_users = percent(share)?,
             ("publish", Some(folder)) => self.web.publish = Some(folder.into()),
             ("listen", Some(place)) => self.web.listen = address(place)?,
             ("metrics", Some(place)) => self.web.metrics = Some(address(place)?),
@@ -173,14 +158,15 @@ impl MountOptions {
             ("bulk_programs", Some(names)) => self.scanners.add_programs(names),
             ("disk", Some(path)) => self.more_disks.push(path.into()),
             ("noscan", None) => self.scan = false,
-            ("wait", Some(time)) => self.manners.wait = parse_duration(time)?,
-            ("pause", Some(time)) => self.manners.pause = parse_duration(time)?,
-            ("idle", Some(time)) => self.manners.idle = parse_duration(time)?,
-            ("linger", Some(time)) => self.manners.linger = parse_duration(time)?,
+            ("wait", Some(time)) => self.sessions.wait = parse_duration(time)?,
+            ("pause", Some(time)) => self.sessions.pause = parse_duration(time)?,
+            ("idle", Some(time)) => self.sessions.idle = parse_duration(time)?,
+            ("linger", Some(time)) => self.sessions.linger = parse_duration(time)?,
             ("memory", Some(size)) => self.memory = Some(parse_size(size)?),
             ("log", Some(path)) => self.log = Some(path.into()),
             ("log_level", Some(level)) => {
-                self.log_level = level.parse().map_err(|_| anyhow!("write error, warn, info or debug"))?
+                let parsed = level.parse().ok().filter(|_| level.starts_with(char::is_alphabetic));
+                self.log_level = parsed.context("write error, warn, info or debug")?;
             }
             (name @ ("ro" | "rw"), None) => self.read_only = name == "ro",
             (name @ ("allow_other" | "owner_only"), None) => self.allow_other = Some(name == "allow_other"),
@@ -245,10 +231,13 @@ impl MemoryPlan {
 /// The machine's memory, or the tightest limit of the control groups that we are in.
 fn available_memory() -> u64 {
     let machine = nix::sys::sysinfo::sysinfo().map_or(GIB, |info| info.ram_total());
-    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let limits = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-        [_, "", group] => Some((format!("/sys/fs/cgroup{group}"), "memory.max")),
-        [_, "memory", group] => Some((format!("/sys/fs/cgroup/memory{group}"), "memory.limit_in_bytes")),
+    let groups =
+        Process::myself().and_then(|process| process.cgroups()).map_or(Vec::new(), |groups| groups.0);
+    let limits = groups.into_iter().filter_map(|group| match &group.controllers[..] {
+        [] => Some((format!("/sys/fs/cgroup{}", group.pathname), "memory.max")),
+        [only] if only == "memory" => {
+            Some((format!("/sys/fs/cgroup/memory{}", group.pathname), "memory.limit_in_bytes"))
+        }
         _ => None,
     });
     let read =

@@ -1,6 +1,6 @@
-//! The users and programs that never take a place: library scanners, indexers and backups.
+//! The users and programs that never get a reservation: library scanners, indexers and backups.
 
-use crate::stream::Caller;
+use crate::caller::{Caller, process_name};
 use anyhow::{Context, Result};
 
 /// The kernel keeps this much of a program's name.
@@ -35,7 +35,7 @@ impl Scanners {
     pub fn include(&self, caller: &Caller) -> bool {
         let is_named = || {
             !self.programs.is_empty()
-                && caller.viewer(true).name().is_some_and(|name| self.programs.contains(&name))
+                && process_name(caller.client(true).pid).is_some_and(|name| self.programs.contains(&name))
         };
         caller.thread != 0 && (self.users.contains(&caller.uid) || is_named())
     }

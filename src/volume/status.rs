@@ -1,47 +1,61 @@
 //! What `status` and `info` report.
 
-use super::{Result, Volume};
+use crate::array::{DiskIo, DiskStats};
+use crate::caller::Caller;
 use crate::catalog::Ino;
 use crate::catalog::superblock::{DiskState, Member};
 use crate::disk::{DiskId, DiskSet};
-use crate::report::{DiskCondition, DiskStatus, Health, Info, Memory, RateSource, Status};
-use crate::stream::Caller;
+use crate::file::{Files, Handle, Result};
+use crate::maintenance::Maintenance;
+use crate::meta::{Meta, settings};
+use crate::report::{DiskCondition, DiskStatus, Health, Info, Memory, Progress, RateSource, Status};
+use crate::store::Store;
+use crate::stream::{Stats, Streams};
+use crate::tier::{Tier, describe_copies};
 use std::sync::Arc;
 
-impl Volume {
-    /// The booked part of the busiest disk's bookable time.
-    pub(super) fn load(&self) -> f64 {
-        let disks = self.config.read().disks(|_| true).minus(self.engine.health.outlook().untrusted);
-        disks.iter().map(|disk| self.engine.disk_load(disk).0.booked).fold(0.0, f64::max)
-    }
+/// Gathers the state of all parts.
+pub struct Reporter {
+    pub(super) io: Arc<DiskIo>,
+    pub(super) store: Arc<Store>,
+    pub(super) meta: Arc<Meta>,
+    pub(super) streams: Arc<Streams>,
+    pub(super) files: Arc<Files>,
+    pub(super) tier: Arc<Tier>,
+    pub(super) maintenance: Arc<Maintenance>,
+    pub(super) memory_budget: u64,
+}
 
+impl Reporter {
     pub fn status(&self) -> Status {
-        let (config, census, health) =
-            (self.config.read().clone(), self.engine.census(), &self.engine.health);
+        let config = self.meta.config();
+        let stats = Stats::of(&self.streams);
+        let health = self.io.health();
         let disks: Vec<_> = config.members().map(|(disk, member)| self.disk_status(disk, member)).collect();
-        let ((capacity_bytes, available_bytes), (reserved_bytes, reservable_bytes)) =
-            (self.capacity(), self.engine.reserved_memory());
-        let damaged_files = self.damaged_files();
+        let (capacity_bytes, available_bytes) = self.meta.capacity();
+        let (reserved_bytes, reservable_bytes) = self.io.schedule(|scheduler, _| scheduler.memory());
+        let damaged_files = self.meta.damaged_files();
         let tasks = self.tasks();
         let problems = self.problems(&disks, &damaged_files, &tasks);
         let failure = self.failure();
-        let catalog = self.catalog.read();
+        let catalog = self.meta.view();
         let periodic = self
-            .engine
-            .periodic_clips()
+            .maintenance
+            .periodic()
+            .clips()
             .into_iter()
-            .filter_map(|ino| self.describe_periodic(&catalog, ino))
+            .filter_map(|ino| self.maintenance.periodic().describe_periodic(&catalog, ino))
             .collect();
         drop(catalog);
         Status {
             uuid: config.uuid.to_string(),
-            label: config.label,
+            label: config.label.clone(),
             pid: std::process::id(),
             redundancy: config.redundancy,
             layout: config.layout,
             element_bytes: config.element,
             round_seconds: config.round.as_secs_f64(),
-            health: if failure.is_some() || !health.covers(health.outlook().untrusted) {
+            health: if failure.is_some() || !health.covers(health.untrusted()) {
                 Health::Failed
             } else if !damaged_files.is_empty() {
                 Health::Damaged
@@ -54,34 +68,34 @@ impl Volume {
             problems,
             capacity_bytes,
             available_bytes,
-            load: self.load(),
+            load: self.io.load(),
             memory: Memory {
-                budget_bytes: self.memory.budget,
+                budget_bytes: self.memory_budget,
                 reservable_bytes,
                 reserved_bytes,
-                slack_bytes: self.engine.slack_memory.total(),
+                slack_bytes: self.io.slack_memory().total(),
             },
             late_rounds: disks.iter().map(|disk| disk.late_rounds).sum(),
             disks,
-            streams: census
+            streams: stats
                 .streams
                 .into_iter()
-                .map(|(ino, stream)| crate::report::StreamStatus { path: self.path(ino), ..stream })
+                .map(|(ino, stream)| crate::report::StreamStatus { path: self.meta.path(ino), ..stream })
                 .collect(),
             periodic,
-            recalls: self.describe_recalls(),
-            drives: self.cold.drives(),
-            reservations: self.reservations(),
+            recalls: self.tier.recalls(),
+            drives: self.tier.drives(),
+            reservations: self.tier.reservations(),
             published: None,
             metrics: None,
-            admitted: census.admitted,
-            refused: census.refused,
-            refusals: census
+            admitted: stats.totals.admitted,
+            refused: stats.totals.refused,
+            refusals: stats
                 .refusals
                 .into_iter()
-                .map(|(ino, refusal)| crate::report::Refused { path: self.path(ino), ..refusal })
+                .map(|(ino, refusal)| crate::report::Refused { path: self.meta.path(ino), ..refusal })
                 .collect(),
-            stalls: census.stalls,
+            stalls: stats.totals.stalls,
             tasks,
             damaged_files,
             events: Vec::new(),
@@ -89,27 +103,28 @@ impl Volume {
     }
 
     fn disk_status(&self, disk: DiskId, member: &Member) -> DiskStatus {
-        let (health, (load, read_bytes, written_bytes)) = (&self.engine.health, self.engine.disk_load(disk));
-        let (damaged, repaired) = self.chores.damaged_cells.lock().get(&disk).copied().unwrap_or_default();
-        let condition = self.array.condition(disk);
-        let used_bytes = self.space.lock().used_on(disk);
+        let health = self.io.health();
+        let DiskStats { load, read_bytes, written_bytes } = self.io.stats(disk);
+        let unsaved = self.maintenance.repairer().unsaved_damage(disk);
+        let condition = self.io.array().condition(disk);
+        let used_bytes = self.store.space().used_on(disk);
         DiskStatus {
             number: disk.0,
-            path: self.disk_name(disk, member),
+            path: self.maintenance.disks().disk_name(disk, member),
             node: member.node,
             state: match member.state {
-                _ if health.is_written_around(disk) => DiskCondition::Slow,
+                _ if self.io.is_written_around(disk) => DiskCondition::Slow,
                 _ if health.down().contains(disk) || condition.away.is_some() => DiskCondition::Failed,
                 // A stale disk that a read-only mount uses as a last resort.
-                _ if self.array.member(disk).is_none() => DiskCondition::Failed,
+                _ if self.io.array().member(disk).is_none() => DiskCondition::Failed,
                 DiskState::Rebuilding { .. } => DiskCondition::Rebuilding,
-                _ if health.outlook().slow.contains(disk) => DiskCondition::Slow,
+                _ if health.routing().slow.contains(disk) => DiskCondition::Slow,
                 _ if member.leaving => DiskCondition::Draining,
                 _ => DiskCondition::Ok,
             },
             size_bytes: member.size,
             used_bytes,
-            rate: self.engine.model(disk).rate,
+            rate: self.io.model(disk).rate,
             seek_seconds: member.model.seek.as_secs_f64(),
             latency_seconds: member.model.latency.as_secs_f64(),
             slowdown: load.slowdown,
@@ -121,35 +136,37 @@ impl Volume {
             written_bytes,
             late_rounds: load.late_rounds,
             io_errors: condition.errors,
-            damaged_cells: member.damaged.saturating_add(damaged),
-            repaired_cells: member.repaired.saturating_add(repaired),
+            damaged_cells: member.damaged.saturating_add(unsaved.damaged),
+            repaired_cells: member.repaired.saturating_add(unsaved.repaired),
         }
     }
 
-    pub fn info(self: &Arc<Self>, ino: Ino) -> Result<Info> {
-        let (handle, caller) = (self.attach_handle(ino)?, Caller::internal());
-        if !self.is_being_written(ino) {
-            self.store(&handle.file, &caller)?;
+    pub fn info(&self, ino: Ino) -> Result<Info> {
+        let handle = Handle::hold(&self.files, ino)?;
+        let caller = Caller::internal();
+        if !self.files.is_being_written(ino) {
+            self.files.flush(ino, &caller)?;
         }
-        self.probe_for(ino, &caller)?;
-        let rate = self.playing_rate(ino, &caller)?;
-        self.expect_staging(&handle.file);
+        self.maintenance.prober().probe_for(ino, &caller)?;
+        let rate = self.maintenance.prober().playing_rate(ino, &caller)?;
+        handle.expect_staging();
         let refusal = rate
-            .and_then(|rate| self.engine.would_admit(&handle.file.source, rate).err())
+            .and_then(|rate| self.streams.would_admit(handle.source(), rate).err())
             .map(|refusal| refusal.to_string());
-        let path = self.path(ino);
-        let catalog = self.catalog.read();
-        let (stat, clip) = (self.stat_in(&catalog, ino)?, catalog.get(ino)?.clip());
-        let periodic = self.describe_periodic(&catalog, ino);
-        let tier = self.tier(&catalog, ino).into();
-        let map = handle.file.source.map.read();
+        let path = self.meta.path(ino);
+        let catalog = self.meta.view();
+        let stat = self.files.stat_in(&catalog, ino)?;
+        let clip = catalog.get(ino)?.clip();
+        let periodic = self.maintenance.periodic().describe_periodic(&catalog, ino);
+        let tier = self.files.tier(&catalog, ino).into();
+        let map = handle.source().map.read().clone();
         let disks =
             map.runs(&(0..u64::MAX)).fold(DiskSet::default(), |disks, (_, run)| disks.union(run.disks()));
         Ok(Info {
             path,
             size_bytes: stat.attrs.size,
             rate,
-            rate_source: match (self.stated_rate(&catalog, ino), clip) {
+            rate_source: match (settings::stated_rate(&catalog, ino), clip) {
                 (Some((_, true)), _) => RateSource::Set,
                 (Some((_, false)), _) => RateSource::Inherited,
                 (None, Some(clip)) if clip.indexed => RateSource::Index,
@@ -161,16 +178,75 @@ impl Volume {
             duration_seconds: clip.map(|clip| clip.duration.as_secs_f64()),
             mean_rate: clip.map(|clip| clip.mean),
             layout: stat.attrs.layout,
-            redundancy: self.redundancy,
+            redundancy: self.store.redundancy(),
             tier,
             absent_bytes: map.absent(),
-            pinned: self.is_pinned(&catalog, ino),
-            copies: super::cold::describe_copies(&catalog, ino),
+            pinned: settings::is_pinned(&catalog, ino),
+            copies: describe_copies(&catalog, ino),
             disks: disks.iter().map(|disk| disk.0).collect(),
             extents: map.all().len() as u64,
             periodic,
             admissible: refusal.is_none(),
             refusal,
         })
+    }
+
+    /// Why the volume takes no changes, if it does not.
+    fn failure(&self) -> Option<String> {
+        let health = self.io.health();
+        let outage = || Some(format!("it waits for {}, and goes on when enough are back", health.outage()?));
+        health.broken().map(str::to_owned).or_else(outage)
+    }
+
+    /// All that is known to be wrong. The volume is healthy only when this is nothing.
+    fn problems(&self, disks: &[DiskStatus], damaged_files: &[String], tasks: &[Progress]) -> Vec<String> {
+        let mut problems = Vec::from_iter(self.failure());
+        let remedy = "`reelfs extract` copies what is left; restore from a backup, or delete";
+        match damaged_files.len() {
+            0 => {}
+            1 => problems.push(format!("1 file is damaged beyond repair; {remedy} it")),
+            count => problems.push(format!("{count} files are damaged beyond repair; {remedy} them")),
+        }
+        for disk in disks {
+            let problem = self.disk_problem(disk);
+            problems.extend(problem.map(|problem| format!("disk {} ({}) {problem}", disk.number, disk.path)));
+        }
+        for task in tasks {
+            let stuck =
+                |error| format!("the {} cannot go on: {error}; `reelfs settle` tries it again", task.task);
+            problems.extend(task.error.as_ref().map(stuck));
+        }
+        problems.extend(self.files.write_problems());
+        problems.extend(self.tier.problems());
+        problems
+    }
+
+    fn disk_problem(&self, status: &DiskStatus) -> Option<String> {
+        let disk = DiskId(status.number);
+        let health = self.io.health();
+        let condition = self.io.array().condition(disk);
+        let remedy = "attach it again and it catches up, or run `reelfs disk replace`";
+        Some(match (status.state, condition.away) {
+            _ if self.io.is_written_around(disk) => "does not answer, and catches up when it does".into(),
+            (_, Some(away)) => format!("is out: {}; {remedy}", away.trouble),
+            (DiskCondition::Failed, None) => format!("has failed; {remedy}"),
+            _ if condition.is_deleted => {
+                "has been deleted or replaced as a file, and is lost at unmounting; run `reelfs disk replace`"
+                    .into()
+            }
+            _ if !health.untrusted().contains(disk) => return None,
+            _ if self.meta.config().absences.contains_key(&disk) => "is catching up on what it missed".into(),
+            _ => "is being rebuilt".into(),
+        })
+    }
+
+    /// The background work that is not finished.
+    pub fn tasks(&self) -> Vec<Progress> {
+        if self.io.lifecycle().is_read_only() {
+            return Vec::new();
+        }
+        let mut tasks = self.maintenance.tasks();
+        tasks.extend(self.tier.tasks());
+        tasks
     }
 }

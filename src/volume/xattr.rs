@@ -1,26 +1,23 @@
-//! Extended attributes, and the settings that `user.reelfs.*` stands for.
+//! Extended attributes, and what follows from setting one of `user.reelfs.*`.
 
-mod inheritance;
-
-pub use inheritance::is_administrator;
-
-use super::{Error, Result, Volume};
-use crate::catalog::{Catalog, Ino, NameError, Record, Timestamp};
+use super::error::{Error, Result};
+use crate::array::Lifecycle;
+use crate::caller::Caller;
+use crate::catalog::{Catalog, Ino, Inode, NameError, Record, Timestamp};
+use crate::file;
+use crate::file::Files;
 use crate::layout::Layout;
-use crate::stream::Caller;
-use crate::units::Rate;
-use inheritance::{
-    BY_ADMINISTRATOR, has_settings, inherited, note_author, require_say, setting_for, speaks_for,
+use crate::maintenance::{Maintenance, PeriodError, PeriodicRequest};
+use crate::meta::settings::PIN;
+use crate::meta::settings::{
+    BY_ADMINISTRATOR, LAYOUT, OURS, PERIOD, Period, RATE, inherited, is_administrator, note_author, parse,
+    parse_period, setting_for, speaks_for,
 };
-use std::str::FromStr;
+use crate::meta::{Meta, settings};
+use crate::units::Rate;
 use std::sync::Arc;
 use std::time::Duration;
 
-const OURS: &[u8] = b"user.reelfs.";
-pub const RATE: &[u8] = b"user.reelfs.rate";
-const LAYOUT: &[u8] = b"user.reelfs.layout";
-const PERIOD: &[u8] = b"user.reelfs.period";
-const PIN: &[u8] = b"user.reelfs.pin";
 const NEXT_START: &[u8] = b"user.reelfs.next_start";
 const TIER: &[u8] = b"user.reelfs.tier";
 /// The kernel's limits on one value, and on the list of names.
@@ -35,24 +32,10 @@ pub enum XattrMode {
     Replace,
 }
 
-/// A setting as tools write it: perhaps with a byte-order mark, a line end or a C string's zero.
-fn parse<T: FromStr>(value: &[u8]) -> Option<T> {
-    std::str::from_utf8(value).ok()?.trim_start_matches('\u{feff}').trim_end_matches('\0').parse().ok()
-}
-
-/// Zero stands for no period, whatever a folder above says.
-struct Period(Duration);
-
-impl FromStr for Period {
-    type Err = crate::units::UnitError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        crate::units::time_or_zero(text).map(Self)
-    }
-}
-
-fn parse_period(value: &[u8]) -> Option<Duration> {
-    parse(value).map(|Period(period)| period)
+/// The kernel lets anyone who may write to an inode change its attributes. Settings take more.
+fn require_say(inode: &Inode, name: &[u8], caller: &Caller) -> Result<()> {
+    let has_say = caller.uid == inode.attrs.uid || is_administrator(caller.uid);
+    if name.starts_with(OURS) && !has_say { Err(Error::Forbidden) } else { Ok(()) }
 }
 
 /// A period that is about to be set on a file or folder, or with none, removed from it.
@@ -94,64 +77,38 @@ impl PeriodChange {
     }
 }
 
-impl Volume {
-    /// The rate that a user has set for the inode, and whether on the inode itself.
-    pub(super) fn stated_rate(&self, catalog: &Catalog, ino: Ino) -> Option<(Rate, bool)> {
-        inherited(catalog, ino, RATE).and_then(|rate| Some((parse(rate.value)?, rate.holder == ino)))
-    }
+/// Gets and sets extended attributes.
+pub struct Xattrs {
+    pub(super) lifecycle: Arc<Lifecycle>,
+    pub(super) meta: Arc<Meta>,
+    pub(super) files: Arc<Files>,
+    pub(super) maintenance: Arc<Maintenance>,
+}
 
-    /// The stated rate, or else the probed one, as the catalog has them now.
-    pub(super) fn known_rate(&self, catalog: &Catalog, ino: Ino) -> Option<Rate> {
-        let stated = self.stated_rate(catalog, ino).map(|(rate, _)| rate);
-        stated.or_else(|| Some(catalog.inode(ino)?.clip()?.rate)).filter(|rate| rate.bits_per_second() > 0)
-    }
-
-    /// The rate that a reader reserves. A file that was just written is probed first.
-    pub(super) fn playing_rate(self: &Arc<Self>, ino: Ino, caller: &Caller) -> Result<Option<Rate>> {
-        let stated = self.stated_rate(&self.catalog.read(), ino);
-        if stated.is_none() {
-            self.probe_for(ino, caller)?;
-        }
-        Ok(self.known_rate(&self.catalog.read(), ino))
-    }
-
-    pub(super) fn layout_of(&self, catalog: &Catalog, ino: Ino) -> Layout {
-        inherited(catalog, ino, LAYOUT).and_then(|layout| parse(layout.value)).unwrap_or(self.layout)
-    }
-
-    pub(super) fn period_of(&self, catalog: &Catalog, ino: Ino) -> Option<Duration> {
-        inherited(catalog, ino, PERIOD).and_then(|period| parse_period(period.value))
-    }
-
-    pub(super) fn is_pinned(&self, catalog: &Catalog, ino: Ino) -> bool {
-        inherited(catalog, ino, PIN).is_some_and(|pin| parse(pin.value) == Some(1u8))
-    }
-
-    /// The folders at and above this one that have settings. They decide how the files in it lie.
-    pub(super) fn settings_of(&self, catalog: &Catalog, folder: Ino) -> Vec<Ino> {
-        catalog.ancestry(folder).filter(|(_, inode)| has_settings(inode)).map(|(ino, _)| ino).collect()
-    }
-
+impl Xattrs {
     /// Books clips for the periods that they are about to get.
     fn book_period(&self, catalog: &mut Catalog, change: &PeriodChange, caller: &Caller) -> Result<()> {
-        let wishes =
-            Vec::from_iter(change.clips(catalog).map(|(ino, period)| (ino, self.wish(catalog, ino, period))));
+        let requests = Vec::from_iter(
+            change
+                .clips(catalog)
+                .map(|(ino, period)| (ino, self.maintenance.periodic().request(catalog, ino, period))),
+        );
         let is_wanted = change.period.is_some_and(|period| !period.is_zero());
-        let outcome = match wishes[..] {
-            [(ino, None)] if ino == change.top && is_wanted => Err(Error::NoRate),
-            _ => self.book_for(catalog, &wishes, caller),
+        let outcome = match requests[..] {
+            [(ino, None)] if ino == change.top && is_wanted => Err(PeriodError::NoRate),
+            _ => self.maintenance.periodic().book_for(catalog, &requests, caller),
         };
-        outcome.inspect_err(|error| {
+        Ok(outcome.inspect_err(|error| {
             let path = crate::units::show_name(&catalog.path(change.top));
-            log::warn!("{path} cannot have that period: {error}");
-        })
+            tracing::warn!("{path} cannot have that period: {error}");
+        })?)
     }
 
     /// Sets the attributes that stand for a reservation which has been made.
-    pub(super) fn put_settings(&self, catalog: &mut Catalog, ino: Ino, wish: Option<&super::periodic::Wish>) {
-        let Some(wish) = wish else {
+    pub fn put_settings(&self, catalog: &mut Catalog, ino: Ino, request: Option<&PeriodicRequest>) {
+        let Some(request) = request else {
             self.put_xattr(catalog, ino, PERIOD, None);
-            if self.period_of(catalog, ino).is_some() {
+            if settings::period_of(catalog, ino).is_some() {
                 self.put_xattr(catalog, ino, PERIOD, Some(b"0"));
             }
             return;
@@ -160,18 +117,18 @@ impl Volume {
             catalog,
             ino,
             PERIOD,
-            Some(humantime::format_duration(wish.period).to_string().as_bytes()),
+            Some(humantime::format_duration(request.period).to_string().as_bytes()),
         );
-        if self.layout_of(catalog, ino) != wish.layout {
-            self.put_xattr(catalog, ino, LAYOUT, Some(wish.layout.to_string().as_bytes()));
+        if self.meta.layout_of(catalog, ino) != request.layout {
+            self.put_xattr(catalog, ino, LAYOUT, Some(request.layout.to_string().as_bytes()));
         }
-        if self.wish(catalog, ino, Some(wish.period)).is_none() {
-            self.put_xattr(catalog, ino, RATE, Some(wish.rate.bits_per_second().to_string().as_bytes()));
+        if self.maintenance.periodic().request(catalog, ino, Some(request.period)).is_none() {
+            self.put_xattr(catalog, ino, RATE, Some(request.rate.bits_per_second().to_string().as_bytes()));
         }
     }
 
-    pub fn xattr(self: &Arc<Self>, ino: Ino, name: &[u8], caller: &Caller) -> Result<Vec<u8>> {
-        let catalog = self.catalog.read();
+    pub fn get(&self, ino: Ino, name: &[u8], caller: &Caller) -> Result<Vec<u8>> {
+        let catalog = self.meta.view();
         let inode = catalog.get(ino)?;
         let stored = if name.starts_with(OURS) {
             inherited(&catalog, ino, name).map(|setting| setting.value)
@@ -180,15 +137,21 @@ impl Volume {
         };
         match (stored, name) {
             (Some(value), _) => Ok(value.to_vec()),
-            (None, LAYOUT) => Ok(self.layout.to_string().into()),
-            (None, TIER) if inode.map().is_some() => Ok(self.tier(&catalog, ino).into()),
+            (None, LAYOUT) => Ok(self.meta.default_layout().to_string().into()),
+            (None, TIER) if inode.map().is_some() => Ok(self.files.tier(&catalog, ino).into()),
             (None, NEXT_START) => {
-                let start = self.describe_periodic(&catalog, ino).and_then(|clip| clip.next_start);
+                let start = self
+                    .maintenance
+                    .periodic()
+                    .describe_periodic(&catalog, ino)
+                    .and_then(|clip| clip.next_start);
                 Ok(format!("{:.3}", start.ok_or(Error::NoAttribute)?).into())
             }
             (None, RATE) => {
                 drop(catalog);
                 Ok(self
+                    .maintenance
+                    .prober()
                     .playing_rate(ino, caller)?
                     .ok_or(Error::NoAttribute)?
                     .bits_per_second()
@@ -202,8 +165,8 @@ impl Volume {
 
     /// The names that a user has set, each ended by a zero. Derived values are left out, so that a copy
     /// does not turn them into settings.
-    pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
-        let catalog = self.catalog.read();
+    pub fn names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
+        let catalog = self.meta.view();
         let names = catalog
             .get(ino)?
             .xattrs
@@ -214,29 +177,24 @@ impl Volume {
         Ok(names.flat_map(|name| name.iter().copied().chain([0])).collect())
     }
 
-    pub fn set_xattr(
-        self: &Arc<Self>,
-        ino: Ino,
-        name: &[u8],
-        value: &[u8],
-        mode: XattrMode,
-        caller: &Caller,
-    ) -> Result<()> {
-        require_say(self.catalog.read().get(ino)?, name, caller)?;
+    pub fn set(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode, caller: &Caller) -> Result<()> {
+        require_say(self.meta.view().get(ino)?, name, caller)?;
         match name {
             RATE if parse::<Rate>(value).is_some() => {}
             LAYOUT if parse::<Layout>(value).is_some() => {}
             PERIOD if parse::<Period>(value).is_some() => self.find_rates(ino, caller)?,
             PIN if matches!(parse(value), Some(0 | 1u8)) => {}
             TIER | NEXT_START => return Err(Error::Forbidden),
-            _ if name.starts_with(OURS) || name.starts_with(BY_ADMINISTRATOR) => return Err(Error::Invalid),
+            _ if name.starts_with(OURS) || name.starts_with(BY_ADMINISTRATOR) => {
+                return Err(file::Error::Invalid.into());
+            }
             // Access lists would be stored and not enforced.
             _ if ![&b"user."[..], b"trusted.", b"security."].iter().any(|space| name.starts_with(space)) => {
                 return Err(Error::Unsupported);
             }
             _ => {}
         }
-        let mut catalog = self.catalog_to_grow(caller)?;
+        let mut catalog = self.meta.transact(caller)?;
         let inode = catalog.get(ino)?;
         let others = || inode.xattrs.iter().filter(|(other, _)| **other != *name);
         let names = name.len() + 1 + others().map(|(name, _)| name.len() + 1).sum::<usize>();
@@ -245,7 +203,7 @@ impl Volume {
             (Some(_), XattrMode::Create) => return Err(NameError::Exists.into()),
             (None, XattrMode::Replace) => return Err(Error::NoAttribute),
             _ if value.len() > LARGEST_VALUE || names > LARGEST_VALUE || names + values > MOST_PER_INODE => {
-                return Err(Error::NoSpace);
+                return Err(file::Error::NoSpace.into());
             }
             _ if name == PERIOD => {
                 let change = PeriodChange::new(ino, parse_period(value), caller);
@@ -257,8 +215,11 @@ impl Volume {
         note_author(&mut catalog, ino, name, is_administrator(caller.uid));
         self.put_xattr(&mut catalog, ino, name, Some(value));
         if (name == RATE || name == LAYOUT) && catalog.get(ino)?.periodic().is_some() {
-            let wish = self.wish(&catalog, ino, self.period_of(&catalog, ino));
-            self.book_for(&mut catalog, &[(ino, wish)], caller)
+            let request =
+                self.maintenance.periodic().request(&catalog, ino, settings::period_of(&catalog, ino));
+            self.maintenance
+                .periodic()
+                .book_for(&mut catalog, &[(ino, request)], caller)
                 .inspect_err(|_| self.put_xattr(&mut catalog, ino, name, old.as_deref()))?;
         }
         drop(catalog);
@@ -269,33 +230,31 @@ impl Volume {
     }
 
     /// Makes sure that the length and rate of each file at or below `top` are known to the catalog.
-    fn find_rates(self: &Arc<Self>, top: Ino, caller: &Caller) -> Result<()> {
-        caller.require_patience()?;
-        let files = self.catalog.read().files_below(top, |_, _| true);
+    fn find_rates(&self, top: Ino, caller: &Caller) -> Result<()> {
+        caller.require_may_block()?;
+        let files = self.meta.view().files_below(top, |_, _| true);
         for ino in files {
-            if let Some(file) = self.find_open(ino) {
-                self.store(&file, caller)?;
-                // `cp -a` sets attributes after the content and before it closes.
-                if ino == top {
-                    file.state.lock().writing_since = None;
-                }
+            self.files.flush(ino, caller)?;
+            // `cp -a` sets attributes after the content and before it closes.
+            if ino == top {
+                self.files.note_finished(ino);
             }
-            self.playing_rate(ino, caller)?;
-            caller.excuse_wait();
+            self.maintenance.prober().playing_rate(ino, caller)?;
+            caller.restart_timeout();
         }
         Ok(())
     }
 
-    pub fn remove_xattr(&self, ino: Ino, name: &[u8], caller: &Caller) -> Result<()> {
-        self.require_writable()?;
-        let mut catalog = self.catalog.write();
+    pub fn remove(&self, ino: Ino, name: &[u8], caller: &Caller) -> Result<()> {
+        self.lifecycle.require_writable()?;
+        let mut catalog = self.meta.edit();
         catalog.get(ino)?.xattr(name).ok_or(Error::NoAttribute)?;
         require_say(catalog.get(ino)?, name, caller)?;
         if name == PERIOD {
             let change = PeriodChange::new(ino, None, caller);
             if self.book_period(&mut catalog, &change, caller).is_err() {
                 let withdrawals = Vec::from_iter(change.clips(&catalog).map(|(clip, _)| (clip, None)));
-                self.book(&mut catalog, &withdrawals)?;
+                self.maintenance.periodic().book(&mut catalog, &withdrawals)?;
             }
         }
         note_author(&mut catalog, ino, name, false);
@@ -304,22 +263,17 @@ impl Volume {
     }
 
     fn put_xattr(&self, catalog: &mut Catalog, ino: Ino, name: &[u8], value: Option<&[u8]>) {
-        self.fold(catalog, ino);
+        self.files.fold(catalog, ino);
         catalog.record(Record::Xattr { ino, name: name.into(), value: value.map(Into::into) });
         catalog.update(ino, |attrs| attrs.changed = Timestamp::now());
         if name == LAYOUT || name == RATE {
-            self.review_layouts(catalog, ino);
+            self.maintenance.relayout().review_layouts(catalog, ino);
         }
     }
 
     /// A recorder that makes its file first and states its rate then gets its reservation, if there is room.
     fn reserve_for_open_writer(&self, ino: Ino, rate: Option<Rate>, caller: &Caller) {
-        let Some(file) = self.find_open(ino).filter(|file| file.state.lock().writers > 0) else { return };
-        let old = file.state.lock().recording.take();
-        drop(old);
-        if let Ok(recording) = self.reserve_for_writing(ino, rate, caller.viewer(true), None) {
-            let mut state = file.state.lock();
-            state.recording = recording.filter(|_| state.writers > 0);
-        }
+        let reserve = || self.files.reserve_for_writing(ino, rate, caller.client(true), None).ok().flatten();
+        self.files.replace_recording(ino, reserve);
     }
 }

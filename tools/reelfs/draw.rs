@@ -46,10 +46,8 @@ pub fn experiment(experiment: &Experiment, path: &Path) -> Result<()> {
                     values.fold((least, most), |(least, most), value| (least.min(*value), most.max(*value)));
                 least..most.max(least + 0.01)
             };
-            let (x, y) = (
-                range(&mut panel.x.iter(), (f64::MAX, 0.0)),
-                range(&mut panel.curves.iter().flat_map(|curve| &curve.y), (0.0, 0.0)),
-            );
+            let x = range(&mut panel.x.iter(), (f64::MAX, 0.0));
+            let y = range(&mut panel.curves.iter().flat_map(|curve| &curve.y), (0.0, 0.0));
             let mut chart = ChartBuilder::on(&area)
                 .caption(&panel.title, (FONT, 17))
                 .margin(15)
@@ -114,8 +112,8 @@ pub fn timetable(plan: &Plan, path: &Path) -> Result<()> {
             .x_desc(unit)
             .draw()?;
         for (row, clip) in (0..).map(f64::from).zip(&clips) {
-            let (is_dense, length) =
-                (end / clip.period_seconds > MOST_BARS, clip.columns as f64 * plan.round_seconds);
+            let is_dense = end / clip.period_seconds > MOST_BARS;
+            let length = clip.columns as f64 * plan.round_seconds;
             let starts = (-1..)
                 .map(|turn| clip.start_seconds + f64::from(turn) * clip.period_seconds)
                 .take_while(|start| *start < end);
@@ -158,7 +156,8 @@ pub fn gantt(charts: &[(String, Vec<Activity>)], path: &Path) -> Result<()> {
                     .x_label_area_size(40)
                     .y_label_area_size(50)
                     .build_cartesian_2d(0.0..MINUTES, drives - 0.5..-0.5)?;
-                let (mut mesh, whole) = (chart.configure_mesh(), |value: &f64| format!("{:.0}", value.abs()));
+                let mut mesh = chart.configure_mesh();
+                let whole = |value: &f64| format!("{:.0}", value.abs());
                 mesh.disable_mesh()
                     .y_labels(drives as usize)
                     .x_label_formatter(&whole)
@@ -186,7 +185,9 @@ pub fn gantt(charts: &[(String, Vec<Activity>)], path: &Path) -> Result<()> {
 /// A row for each site and a colour for each clip. Bars are residencies, lines are streams, and dots are viewers.
 pub fn deliveries(plan: &Deliveries, path: &Path) -> Result<()> {
     let mut counts = BTreeMap::new();
-    plan.viewings.iter().for_each(|viewing| *counts.entry(&viewing.clip).or_insert(0) += 1);
+    for viewing in plan.viewings.iter() {
+        *counts.entry(&viewing.clip).or_insert(0) += 1;
+    }
     let mut clips = Vec::from_iter(counts.keys().copied());
     clips.sort_by_key(|clip| -counts[clip]);
     clips.truncate(COLOURS.len());

@@ -49,7 +49,8 @@ pub fn confirm(granted: bool, warning: &str) -> Result<()> {
 
 /// Asks until no task is left. Interrupting this leaves the work going on.
 fn wait(mut tasks: impl FnMut() -> Result<Vec<Progress>>) -> Result<()> {
-    let (mut bar, mut nap) = (None::<(Task, Bar)>, Duration::from_millis(10));
+    let mut bar = None::<(Task, Bar)>;
+    let mut nap = Duration::from_millis(10);
     loop {
         let tasks = tasks()?;
         let Some(first) = tasks.iter().find(|task| task.error.is_none()).or(tasks.first()) else {

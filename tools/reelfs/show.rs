@@ -148,8 +148,8 @@ pub fn status(status: &Status) -> String {
         status.stalls,
     );
     let streams = status.streams.iter().map(|stream| {
-        let (process, buffer) =
-            (format!("{} ({})", stream.process, stream.pid), format!("{:.1} s", stream.buffered_seconds));
+        let process = format!("{} ({})", stream.process, stream.pid);
+        let buffer = format!("{:.1} s", stream.buffered_seconds);
         vec![
             stream.id.to_string(),
             word(&stream.state),

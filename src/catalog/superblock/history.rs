@@ -6,21 +6,21 @@ use super::{Config, DiskState, Superblock};
 use serde::{Deserialize, Serialize};
 
 /// A disk that has been away for more mounts than this needs `disk replace`.
-const MOST_SESSIONS: usize = 128;
+const MOST_MOUNTS: usize = 128;
 /// Stands for mkfs, and for all mounts under format version 1.
 const UNRECORDED: u64 = 0;
 
 /// One mount for writing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Session {
+struct Mount {
     first_epoch: u64,
     /// Random.
     id: u64,
 }
 
-/// The latest sessions, the oldest first.
+/// The latest mounts, the oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct History(Vec<Session>);
+pub struct History(Vec<Mount>);
 
 /// How a disk's superblock stands to a volume's configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,24 +34,24 @@ pub enum Kinship {
 }
 
 impl History {
-    pub fn begin_session(&mut self, first_epoch: u64) {
-        if self.0.len() == MOST_SESSIONS {
+    pub fn begin_mount(&mut self, first_epoch: u64) {
+        if self.0.len() == MOST_MOUNTS {
             self.0.remove(0);
         }
         // Not from the seeded generator, which tests and forked processes would repeat.
         let id = uuid::Uuid::new_v4().as_u64_pair().1;
-        self.0.push(Session { first_epoch, id });
+        self.0.push(Mount { first_epoch, id });
     }
 
     pub(super) fn is_valid(&self) -> bool {
-        self.0.len() <= MOST_SESSIONS
+        self.0.len() <= MOST_MOUNTS
     }
 
-    /// The session that wrote this epoch, unless it is forgotten.
-    fn session_at(&self, epoch: u64) -> Option<u64> {
-        match self.0.iter().rfind(|session| session.first_epoch <= epoch) {
-            Some(session) => Some(session.id),
-            None if self.0.len() < MOST_SESSIONS => Some(UNRECORDED),
+    /// The mount that wrote this epoch, unless it is forgotten.
+    fn mount_at(&self, epoch: u64) -> Option<u64> {
+        match self.0.iter().rfind(|mount| mount.first_epoch <= epoch) {
+            Some(mount) => Some(mount.id),
+            None if self.0.len() < MOST_MOUNTS => Some(UNRECORDED),
             None => None,
         }
     }
@@ -61,8 +61,8 @@ impl Config {
     pub fn kinship(&self, other: &Superblock) -> Kinship {
         // Above its floor, a disk holds only an update that a crash cut short, and that nobody relied on.
         let epoch = other.config.floor;
-        let ours = self.history.session_at(epoch);
-        let theirs = other.config.history.session_at(epoch);
+        let ours = self.history.mount_at(epoch);
+        let theirs = other.config.history.mount_at(epoch);
         match ours.zip(theirs) {
             _ if epoch > self.epoch => Kinship::Diverged,
             Some((ours, theirs)) if ours != theirs => Kinship::Diverged,
@@ -72,7 +72,8 @@ impl Config {
         }
     }
 
-    /// Where no sessions are recorded, this is the only sign that two sets of disks went on apart.
+    /// With no mount history, the only sign that two sets of disks were written separately is that each
+    /// marked a disk of the other as failed.
     fn each_gave_up_on_the_other(&self, other: &Superblock) -> bool {
         let works_here =
             |uuid| self.members().any(|(_, member)| member.uuid == uuid && member.state != DiskState::Failed);

@@ -90,11 +90,9 @@ impl Connection {
         let api = API.get_or_init(|| {
             load().map_err(|error| format!("network disks need libnbd; install libnbd0 or libnbd ({error})"))
         });
-        let (api, uri, began) = (
-            api.as_ref().map_err(|why| io::Error::new(io::ErrorKind::Unsupported, why.clone()))?,
-            CString::new(uri)?,
-            Instant::now(),
-        );
+        let api = api.as_ref().map_err(|why| io::Error::new(io::ErrorKind::Unsupported, why.clone()))?;
+        let uri = CString::new(uri)?;
+        let began = Instant::now();
         // SAFETY: the handle is checked before it is used, and the string outlives the call, which copies it.
         unsafe {
             let mut new = Self {
@@ -119,11 +117,10 @@ impl Connection {
             }
             new.size = (api.get_size)(handle).try_into().map_err(|_| new.last_error())?;
             let [least, most] = [0, 2].map(|which| (api.get_block_size)(handle, which).max(0) as usize);
-            (new.block, new.longest_request) = (
-                least.max(1) as u64,
-                if most > 0 { 1 << most.min(BEST_REQUEST).ilog2() } else { BEST_REQUEST },
-            );
-            (new.is_read_only, new.can_flush) = ((api.is_read_only)(handle) > 0, (api.can_flush)(handle) > 0);
+            new.block = least.max(1) as u64;
+            new.longest_request = if most > 0 { 1 << most.min(BEST_REQUEST).ilog2() } else { BEST_REQUEST };
+            new.is_read_only = (api.is_read_only)(handle) > 0;
+            new.can_flush = (api.can_flush)(handle) > 0;
             let socket = (api.aio_get_fd)(handle);
             if socket >= 0 {
                 keep_alive(BorrowedFd::borrow_raw(socket));
@@ -181,7 +178,9 @@ impl Connection {
         patience: Duration,
         mut issue: impl FnMut(&Self, usize) -> i64,
     ) -> io::Result<()> {
-        let (mut issued, mut flying, mut refusal) = (0, Vec::new(), None);
+        let mut issued = 0;
+        let mut flying = Vec::new();
+        let mut refusal = None;
         let lost = loop {
             if let Err(error) = self.check() {
                 break error;
@@ -195,7 +194,8 @@ impl Connection {
             });
             if issued < count && flying.len() < MOST_IN_FLIGHT && refusal.is_none() {
                 let Ok(cookie) = u64::try_from(issue(self, issued)) else { break self.last_error() };
-                (issued, _) = (issued + 1, flying.push(cookie));
+                issued += 1;
+                flying.push(cookie);
             } else if flying.is_empty() {
                 // A server that is shutting down says so with an error, and will be back.
                 match refusal {

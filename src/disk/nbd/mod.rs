@@ -6,9 +6,9 @@
 mod library;
 
 use super::{Access, BLOCK, Disk, OpenError};
+use crate::sync::{Mutex, rank};
 use crate::units::show_name;
 use library::Connection;
-use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -77,8 +77,8 @@ pub struct NbdDisk {
     path: PathBuf,
     node: String,
     size: u64,
-    time_limit: Mutex<Duration>,
-    link: Mutex<Link>,
+    time_limit: Mutex<Duration, rank::Value>,
+    link: Mutex<Link, rank::NbdLink>,
 }
 
 struct Link {

@@ -32,7 +32,8 @@ pub fn next(reader: &mut Reader, within: &mut Range<u64>) -> Result<Option<Eleme
     let Some((id, rest)) = split_number(header) else { return Ok(None) };
     let Some((size, _)) = split_number(rest) else { return Ok(None) };
     let unknown = (1 << (7 * size.len())) - 1;
-    let (body, len) = (start + (id.len() + size.len()) as u64, be(size) & unknown);
+    let body = start + (id.len() + size.len()) as u64;
+    let len = be(size) & unknown;
     let sized = len != unknown;
     within.start = if sized { body + len } else { within.end };
     Ok(Some(Element { id: be(id), start, body: body..within.start, sized }))

@@ -52,7 +52,8 @@ struct Directory {
 
 impl Directory {
     fn read(reader: &mut Reader, segment: &Range<u64>) -> Result<Self> {
-        let (mut directory, mut rest) = (Self::default(), segment.clone());
+        let mut directory = Self::default();
+        let mut rest = segment.clone();
         while directory.first_cluster.is_none()
             && let Some(element) = ebml::next(reader, &mut rest)?
         {
@@ -130,7 +131,8 @@ impl Segment {
     ) -> Result<()> {
         let mut cluster_ticks = 0;
         while let Some(element) = ebml::next(reader, &mut range)? {
-            let (body, bytes) = (&element.body, element.body.end - element.start);
+            let body = &element.body;
+            let bytes = element.body.end - element.start;
             match element.id {
                 CLUSTER | BLOCK_GROUP => range.start = body.start,
                 _ if body.end > range.end => break,

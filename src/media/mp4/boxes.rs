@@ -13,7 +13,8 @@ pub struct Atom {
 
 /// Takes the first box off `within`. If there is no whole box there, `within` is left as it was.
 pub fn next(reader: &mut Reader, within: &mut Range<u64>) -> Result<Option<Atom>> {
-    let (start, room) = (within.start, within.end.saturating_sub(within.start));
+    let start = within.start;
+    let room = within.end.saturating_sub(within.start);
     if room < 8 {
         return Ok(None);
     }

@@ -107,7 +107,8 @@ impl Walk {
 
     /// Walks the last fragments, and returns the seek index if one reaches them.
     fn skip_to_end(&mut self, reader: &mut Reader) -> Result<Option<Marks>> {
-        let (walked, size) = (self.end, reader.size());
+        let walked = self.end;
+        let size = reader.size();
         // What was placed may be walked again.
         self.profile = Profile::new(size);
         let marks = self.seek_index(reader)?;
@@ -174,11 +175,13 @@ impl Walk {
 
     fn place_track(&mut self, reader: &mut Reader, fragment: u64, mut traf: Range<u64>) -> Result<()> {
         let header = boxes::require(reader, &traf, b"tfhd")?;
-        let (flags, id) = (reader.be(header.start + 1, 3)?, reader.be(header.start + 4, 4)?);
+        let flags = reader.be(header.start + 1, 3)?;
+        let id = reader.be(header.start + 4, 4)?;
         let Some(index) = self.tracks.iter().position(|track| track.played && track.id == id) else {
             return Ok(());
         };
-        let (track, mut defaults) = (&mut self.tracks[index], self.defaults[index]);
+        let track = &mut self.tracks[index];
+        let mut defaults = self.defaults[index];
         // Each flag adds a field: base offset, description, step, size.
         let at = header.start + 8 + 8 * (flags & 1) + 4 * (flags >> 1 & 1);
         if flags & 0x8 != 0 {
@@ -209,7 +212,8 @@ fn place_trun(
     defaults: Defaults,
     profile: &mut Profile,
 ) -> Result<()> {
-    let (flags, count) = (reader.be(body.start + 1, 3)?, reader.be(body.start + 4, 4)?);
+    let flags = reader.be(body.start + 1, 3)?;
+    let count = reader.be(body.start + 4, 4)?;
     // Each flag adds a word: two to the header, and four to every row, starting with step and size.
     let words = |mask: u64| u64::from((flags & mask).count_ones());
     if words(0x300) == 0 {

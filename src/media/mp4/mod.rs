@@ -90,7 +90,8 @@ impl Track {
         let stts = boxes::require(reader, stbl, b"stts")?;
         let mut runs = Table::new(stts.start + 8..stts.end, reader.be(stts.start + 4, 4)?, 8)?;
         // With the rare compact table in place of `stsz`, the track's bytes count as unlisted.
-        let (mut common_size, mut sizes) = (0, None);
+        let mut common_size = 0;
+        let mut sizes = None;
         if let Some(stsz) = boxes::find(reader, stbl, b"stsz")? {
             common_size = reader.be(stsz.start + 4, 4)?;
             if common_size == 0 {
@@ -99,7 +100,8 @@ impl Track {
         }
         while let Some(run) = runs.next_row(reader)? {
             // Some muxers write a negative step, which players take as none.
-            let (count, step) = (be(&run[..4]), (be(&run[4..]) as i32).max(0) as u64);
+            let count = be(&run[..4]);
+            let step = (be(&run[4..]) as i32).max(0) as u64;
             let Some(sizes) = &mut sizes else {
                 // Old QuickTime sound gives a size of 1 whatever the truth, so its bytes are unlisted too.
                 self.place_run(profile, count, step, if common_size == 1 { 0 } else { common_size })?;
@@ -140,7 +142,8 @@ impl Track {
 fn clock(reader: &mut Reader, header: &Range<u64>) -> Result<(u64, u64)> {
     let width = boxes::field_bytes(reader, header)?;
     let at = header.start + 4 + 2 * width;
-    let (per_second, ticks) = (reader.be(at, 4)?, reader.be(at + 4, width)?);
+    let per_second = reader.be(at, 4)?;
+    let ticks = reader.be(at + 4, width)?;
     Ok((per_second, if ticks == u64::MAX >> (64 - 8 * width) { 0 } else { ticks }))
 }
 
@@ -155,7 +158,8 @@ fn end_time(tracks: &[Track]) -> Result<Duration> {
 
 pub fn measure(reader: &mut Reader) -> Result<Measured> {
     let size = reader.size();
-    let (mut rest, mut data_bytes) = (0..size, 0);
+    let mut rest = 0..size;
+    let mut data_bytes = 0;
     let movie = loop {
         match boxes::next(reader, &mut rest)? {
             Some(atom) if &atom.kind == b"moov" => break atom.body,
@@ -169,7 +173,8 @@ pub fn measure(reader: &mut Reader) -> Result<Measured> {
     let mut profile = Profile::new(size);
     let header = boxes::require(reader, &movie, b"mvhd")?;
     let (per_second, ticks) = clock(reader, &header)?;
-    let (mut tracks, mut extends) = (Vec::new(), None);
+    let mut tracks = Vec::new();
+    let mut extends = None;
     let mut children = movie;
     while let Some(atom) = boxes::next(reader, &mut children)? {
         match &atom.kind {

@@ -1,7 +1,7 @@
 //! What either file may say about a clip.
 
+use crate::plan::delivery::Clip;
 use crate::plan::rows;
-use crate::schedule::delivery::Clip;
 use crate::units::{Rate, parse_size};
 use anyhow::{Context, Result, bail, ensure};
 use std::time::Duration;

@@ -2,22 +2,30 @@
 
 use super::requests::Requests;
 use super::{Topology, quoted};
+use crate::plan::delivery::{Heat, Problem, Solution};
 use crate::report::{Deliveries, LinkUse, Residency, StoreUse, Transfer, Unserved, Viewing};
-use crate::schedule::delivery::{Heat, Problem, Solution};
 use crate::units::Rate;
 
 pub fn report(topology: &Topology, requests: &Requests, solution: &Solution, heat: Heat) -> Deliveries {
-    let (Problem { network, clips, .. }, now) = (&requests.problem, requests.unix_time);
+    let Problem { network, clips, .. } = &requests.problem;
+    let now = requests.unix_time;
     let name = |site: usize| topology.names[site].clone();
-    let (mut transfers, mut residencies, mut viewings) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut carried, mut cost_without_caching) = (vec![0u64; network.links.len()], 0.0);
+    let mut transfers = Vec::new();
+    let mut residencies = Vec::new();
+    let mut viewings = Vec::new();
+    let mut carried = vec![0u64; network.links.len()];
+    let mut cost_without_caching = 0.0;
     for ((schedule, clip), title) in solution.schedules.iter().zip(clips).zip(&requests.clip_names) {
-        let (seconds, bytes) = (clip.length, clip.sent_bytes.round() as u64);
+        let seconds = clip.length;
+        let bytes = clip.sent_bytes.round() as u64;
         for transfer in &schedule.transfers {
-            transfer.links.iter().for_each(|link| carried[*link] = carried[*link].saturating_add(bytes));
+            for link in transfer.links.iter() {
+                carried[*link] = carried[*link].saturating_add(bytes);
+            }
             let onward = transfer.links.iter().map(|link| network.links[*link].to);
             let route = [network.links[transfer.links[0]].from].into_iter().chain(onward).map(name).collect();
-            let (unix_time, cost) = (now + transfer.time, transfer.cost);
+            let unix_time = now + transfer.time;
+            let cost = transfer.cost;
             transfers.push(Transfer { clip: title.clone(), route, unix_time, seconds, bytes, cost });
         }
         residencies.extend(schedule.residencies.iter().map(|stay| Residency {
@@ -32,7 +40,8 @@ pub fn report(topology: &Topology, requests: &Requests, solution: &Solution, hea
         for &(index, source) in &schedule.served {
             let request = &requests.problem.requests[index];
             cost_without_caching += requests.problem.cost_without_caching(request);
-            let (site, unix_time) = (name(request.site), now + request.time);
+            let site = name(request.site);
+            let unix_time = now + request.time;
             viewings.push(Viewing { clip: title.clone(), site, unix_time, seconds, source: name(source) });
         }
     }

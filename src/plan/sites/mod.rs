@@ -9,8 +9,8 @@ mod topology;
 
 pub use topology::Topology;
 
+use crate::plan::delivery::{self, Heat};
 use crate::report::Deliveries;
-use crate::schedule::delivery::{self, Heat};
 use crate::units::{show_name, show_path};
 use anyhow::{Context, Result, ensure};
 use std::path::Path;

@@ -3,8 +3,8 @@
 use super::clips::Description;
 use super::topology::{Topology, find_site};
 use super::{check_name, quoted};
+use crate::plan::delivery::{Clip, Problem, Request};
 use crate::plan::rows::{Columns, all_rows, csv_rows};
-use crate::schedule::delivery::{Clip, Problem, Request};
 use crate::units::{parse_moment, show_moment, show_size};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::collections::HashMap;
@@ -28,7 +28,8 @@ pub struct Requests {
 fn wait(text: &str, now: SystemTime) -> Result<Duration> {
     let time = parse_moment(text, now).context("time")?;
     let wait = time.duration_since(now).map_err(|_| {
-        let (time, now) = (show_moment(time), show_moment(now));
+        let time = show_moment(time);
+        let now = show_moment(now);
         anyhow!("{time} is in the past, as it is now {now}; to plan as of another moment, give --now")
     })?;
     ensure!(wait <= FARTHEST, "{} is more than a year ahead, which is the limit", show_moment(time));
@@ -40,10 +41,12 @@ pub fn parse(text: &str, topology: &Topology, now: SystemTime) -> Result<Request
     ensure!(!rows.is_empty(), "it lists no requests");
     ensure!(rows.len() <= MOST_REQUESTS, "it lists more than {MOST_REQUESTS} requests, which is the limit");
     // Each clip, with the line that first asks for it.
-    let (mut numbers, mut described) = (HashMap::new(), Vec::new());
+    let mut numbers = HashMap::new();
+    let mut described = Vec::new();
     let mut request = |line: u64, [name, site, time, size, length, rate]: &[String; 6]| {
         check_name("clip", name)?;
-        let (site, time) = (find_site(&topology.names, site)?, wait(time, now)?.as_secs_f64());
+        let site = find_site(&topology.names, site)?;
+        let time = wait(time, now)?.as_secs_f64();
         let clip = *numbers.entry(name.clone()).or_insert_with(|| {
             described.push((line, name.clone(), topology.clips.get(name).copied().unwrap_or_default()));
             described.len() - 1
@@ -76,8 +79,9 @@ fn mark_cached(
 ) -> Result<Vec<String>> {
     let mut notices = Vec::new();
     for (site, (line, names)) in topology.cached.iter().enumerate() {
-        let (mut bytes, storage, at) =
-            (0.0, topology.network.sites[site].storage, quoted(&topology.names[site]));
+        let mut bytes = 0.0;
+        let storage = topology.network.sites[site].storage;
+        let at = quoted(&topology.names[site]);
         for &clip in names.iter().filter_map(|name| numbers.get(name)) {
             clips[clip].cached_at.push(site);
             bytes += clips[clip].size;

@@ -2,8 +2,8 @@
 
 use super::clips::Description;
 use super::{check_name, quoted};
+use crate::plan::delivery::{Link, Network, Site};
 use crate::plan::rows::{Lines, all_rows};
-use crate::schedule::delivery::{Link, Network, Site};
 use crate::units::{Rate, parse_size};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
@@ -122,17 +122,20 @@ impl Source<'_> {
             "line {}: a warehouse holds every clip at no cost; leave out its storage, price and cached clips",
             self.line(&table.name)
         );
-        let (storage, price) = (storage.unwrap_or(0) as f64, price.unwrap_or(0.0) / GB / 3600.0);
+        let storage = storage.unwrap_or(0) as f64;
+        let price = price.unwrap_or(0.0) / GB / 3600.0;
         Ok(Site { is_warehouse: table.warehouse, storage, price })
     }
 
     /// Links or tariffs, one for each direction.
     fn pairs(&self, tables: &[Spanned<PairTable>], names: &[String], are_tariffs: bool) -> Result<Vec<Link>> {
-        let (mut links, mut seen) = (Vec::new(), BTreeMap::new());
+        let mut links = Vec::new();
+        let mut seen = BTreeMap::new();
         for spanned in tables {
             let table = spanned.get_ref();
             let site = |name: &Spanned<String>| self.at(name, |name| find_site(names, name));
-            let (from, to) = (site(&table.from)?, site(&table.to)?);
+            let from = site(&table.from)?;
+            let to = site(&table.to)?;
             let prices =
                 (self.maybe(&table.price_per_gb, price)?, self.maybe(&table.price_per_megabit, price)?);
             let bits_per_second = self.maybe(&table.bandwidth, |rate| {
@@ -156,7 +159,9 @@ impl Source<'_> {
                 for (from, to) in [(from, to), (to, from)].into_iter().take(if table.one_way { 1 } else { 2 })
                 {
                     if let Some(earlier) = seen.insert((from, to), spanned) {
-                        let (from, to, line) = (quoted(&names[from]), quoted(&names[to]), self.line(earlier));
+                        let from = quoted(&names[from]);
+                        let to = quoted(&names[to]);
+                        let line = self.line(earlier);
                         bail!("{from} to {to} is given on line {line} too; keep one, or make both one_way");
                     }
                     links.push(Link { from, to, price, bits_per_second });
@@ -168,7 +173,8 @@ impl Source<'_> {
     }
 
     fn clips(&self, tables: &[Spanned<ClipTable>]) -> Result<BTreeMap<String, Description>> {
-        let (mut clips, mut lines) = (BTreeMap::new(), Lines::new(self.0));
+        let mut clips = BTreeMap::new();
+        let mut lines = Lines::new(self.0);
         let mut add = |ClipTable { name, size, length, rate }: &ClipTable| {
             check_name("clip", name.trim())?;
             let [size, length, rate] =
@@ -193,7 +199,9 @@ impl Topology {
         ] {
             ensure!(count <= most, "it has more than {most} {what}, which is the limit");
         }
-        let (mut names, mut sites, mut cached) = (Vec::<String>::new(), Vec::new(), Vec::new());
+        let mut names = Vec::<String>::new();
+        let mut sites = Vec::new();
+        let mut cached = Vec::new();
         for table in file.site.iter().map(Spanned::get_ref) {
             names.push(source.at(&table.name, |name| {
                 check_name("site", name.trim())?;

@@ -40,8 +40,10 @@ pub struct Aperiodic {
 
 /// Works out when each stage begins, and the robot's time in all. Those from `chosen` on get the drive that is ready first.
 fn time(floor: &Floor, stages: &mut [Stage], chosen: usize, now: Seconds) -> Seconds {
-    let (machine, mut drives) = (&floor.machine, floor.drives.clone());
-    let (mut robot, mut switching) = (floor.robot_free_at().unwrap_or(now).max(now), 0.0);
+    let machine = &floor.machine;
+    let mut drives = floor.drives.clone();
+    let mut robot = floor.robot_free_at().unwrap_or(now).max(now);
+    let mut switching = 0.0;
     for (index, Stage { step, duration, begin, needs_robot_at, .. }) in stages.iter_mut().enumerate() {
         let switch = |drive: usize| machine.load + drives[drive].holds.map_or(0.0, |_| machine.unload);
         let loaded_at = |drive: &usize| drives[*drive].free_at.max(robot) + switch(*drive);
@@ -60,7 +62,8 @@ fn time(floor: &Floor, stages: &mut [Stage], chosen: usize, now: Seconds) -> Sec
         *needs_robot_at = holder.is_none().then(|| drives[drive].free_at.max(robot));
         let mut ready = drives[drive].free_at.max(now);
         if holder.is_none() {
-            (switching, robot) = (switching + switch(drive), loaded_at(&drive));
+            switching += switch(drive);
+            robot = loaded_at(&drive);
             ready = robot;
         }
         *begin =
@@ -109,7 +112,9 @@ impl Aperiodic {
     fn stages(&self, floor: &Floor, now: Seconds) -> Vec<Stage> {
         let mut stages = Vec::from_iter(self.plan.iter().map(|step| self.stage(floor, *step)));
         time(floor, &mut stages, usize::MAX, now);
-        stages.iter_mut().for_each(|stage| stage.deadline = stage.deadline.max(stage.begin));
+        for stage in stages.iter_mut() {
+            stage.deadline = stage.deadline.max(stage.begin);
+        }
         stages
     }
 
@@ -143,7 +148,8 @@ impl Aperiodic {
 
 impl Planner for Aperiodic {
     fn admit(&mut self, floor: &mut Floor, job: JobId, now: Seconds) {
-        let (standing, medium) = (self.tidy(floor, now), floor.jobs[&job].job.medium);
+        let standing = self.tidy(floor, now);
+        let medium = floor.jobs[&job].job.medium;
         let new = self.stage(floor, Step { job, medium, drive: 0 });
         let is_played = |job: JobId| floor.jobs.get(&job).is_some_and(|booked| booked.job.playing.is_some());
         let after_played =
@@ -190,11 +196,13 @@ impl Planner for Aperiodic {
 
     fn next(&mut self, floor: &mut Floor, drive: usize, now: Seconds) -> Next {
         let stages = self.tidy(floor, now);
-        let (state, is_robot_free) = (floor.drives[drive], floor.robot_free_at().is_none());
+        let state = floor.drives[drive];
+        let is_robot_free = floor.robot_free_at().is_none();
         let for_robot = stages.iter().position(|stage| stage.needs_robot_at.is_some());
         let Some(own) = stages.iter().position(|stage| stage.step.drive == drive) else {
             // Unloading ahead of need makes the next load quicker, if the robot has nothing better to do.
-            let (medium, due) = (state.holds.ok_or(None)?, state.free_at + floor.machine.idle);
+            let medium = state.holds.ok_or(None)?;
+            let due = state.free_at + floor.machine.idle;
             let has_time = for_robot
                 .and_then(|first| stages[first].needs_robot_at)
                 .is_none_or(|at| now + floor.machine.unload <= at);

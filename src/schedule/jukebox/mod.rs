@@ -214,7 +214,8 @@ impl Jukebox {
             return Err(None);
         }
         let action = self.planner.next(&mut self.floor, index, now)?;
-        let (machine, drive) = (&self.floor.machine, &mut self.floor.drives[index]);
+        let machine = &self.floor.machine;
+        let drive = &mut self.floor.drives[index];
         let (holds, at, time) = match action {
             Action::Load(medium) => (Some(medium), None, machine.load),
             Action::Unload(_) => (None, None, machine.unload),

@@ -1,4 +1,6 @@
-//! JEQS. The robot comes to each drive once in a *quantum*, and a recall is a periodic task that takes a
+//! Schedules recalls in fixed cycles (the JEQS algorithm).
+//!
+//! The robot comes to each drive once in a cycle, or *quantum*. A recall is a periodic task that takes a
 //! whole quantum each time, so that earliest-deadline-first needs no preemption.
 //!
 //! Times are counted in a drive's own cycles.
@@ -132,8 +134,8 @@ impl Quantum {
         else {
             return true;
         };
-        let (period, home) =
-            ((self.period(&job, playing.rate) as i64).clamp(1, 1 << 20), self.home_of(floor, job.medium));
+        let period = (self.period(&job, playing.rate) as i64).clamp(1, 1 << 20);
+        let home = self.home_of(floor, job.medium);
         let usable = (0..self.lanes.len())
             .filter(|drive| !floor.drives[*drive].failed && home.is_none_or(|home| home == *drive));
         let mut drives = Vec::from_iter(usable.map(|drive| (drive, self.cycle_at(drive, now) + 1)));
@@ -218,8 +220,10 @@ impl Planner for Quantum {
     }
 
     fn next(&mut self, floor: &mut Floor, drive: usize, now: Seconds) -> Next {
-        let (cycle, state) = (self.cycle_at(drive, now), floor.drives[drive]);
-        let (begin, end) = (self.start_of(drive, cycle), self.start_of(drive, cycle + 1));
+        let cycle = self.cycle_at(drive, now);
+        let state = floor.drives[drive];
+        let begin = self.start_of(drive, cycle);
+        let end = self.start_of(drive, cycle + 1);
         if self.lanes[drive].dispatched.is_none_or(|(last, _)| last < cycle) {
             // A drive that wakes in mid-cycle has missed its turn with the robot.
             let is_punctual = now - begin < (0.01 * self.quantum).max(floor.machine.slice)

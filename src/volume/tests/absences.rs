@@ -1,10 +1,11 @@
 //! Disks that are pulled or pause, alone or together, and come back.
 
 use super::bench::{Mounted, Shelf, WRITE, eventually, me, noise, write_all};
+use crate::array::Unavailable;
+use crate::file::Error;
 use crate::layout::Redundancy;
 use crate::report::{DiskCondition, Health};
 use crate::units::MIB;
-use crate::volume::Error;
 use std::time::Duration;
 
 fn film() -> Vec<u8> {
@@ -57,8 +58,12 @@ fn a_disk_catches_up_in_a_later_mount_also_after_a_crash() {
             volume.unmount()
         }
         let volume = shelf.try_mount("degraded").unwrap();
-        write_all(&volume.open_file(volume.find("first"), WRITE, &me()).unwrap(), 0, &noise(3, 3 * MIB))
-            .unwrap();
+        write_all(
+            &volume.names().open_file(volume.find("first"), WRITE, &me()).unwrap(),
+            0,
+            &noise(3, 3 * MIB),
+        )
+        .unwrap();
         volume.unmount();
 
         pull(&shelf, 1, false);
@@ -95,8 +100,8 @@ fn the_removal_of_an_idle_disk_is_noticed_and_wakes_no_other() {
     volume.await_health(Health::Degraded);
     assert_eq!(volume.conditions(), [DiskCondition::Ok, DiskCondition::Failed, DiskCondition::Ok]);
     // Whatever would record the failure has had its turn after these.
-    eventually("the disk was read around", || !volume.engine.health.outlook().slow.is_empty());
-    volume.commit(&me()).unwrap();
+    eventually("the disk was read around", || !volume.io().health().routing().slow.is_empty());
+    volume.meta().sync(&me()).unwrap();
     assert_eq!(shelf.traffic(), before);
 }
 
@@ -107,7 +112,7 @@ fn an_enclosure_that_drops_out_disk_by_disk_and_loses_its_caches_loses_nothing()
         let recording = noise(2, 12 * MIB);
         let file = volume.create("recording").unwrap();
         write_all(&file, 0, &recording[..6 * MIB as usize]).unwrap();
-        volume.store(&file.file, &me()).unwrap();
+        volume.files().flush(file.ino(), &me()).unwrap();
         std::thread::scope(|scope| {
             pull(&shelf, 0, true);
             let writer = scope.spawn(|| {
@@ -133,7 +138,7 @@ fn a_long_outage_gives_errors_while_it_lasts_and_marks_no_file_as_damaged() {
     let (accepted, file) = (noise(2, MIB), volume.create("open").unwrap());
     write_all(&file, 0, &accepted).unwrap();
     (0..2).for_each(|disk| pull(&shelf, disk, true));
-    assert_eq!(file.sync(&me()), Err(Error::Broken));
+    assert_eq!(file.sync(&me()), Err(Error::Unavailable(Unavailable::Broken)));
     assert!(volume.content(volume.find("film")).is_err());
     assert!(volume.status().failure.unwrap().contains("waits for disk"));
 
@@ -155,12 +160,12 @@ fn a_pause_of_all_disks_fails_none_however_long_it_is() {
         volume.await_health(Health::Failed);
         for disk in &shelf.disks {
             std::thread::sleep(Duration::from_millis(150));
-            assert!(volume.engine.health.failed().is_empty());
+            assert!(volume.io().health().failed().is_empty());
             disk.set(|faults| faults.hung = false);
         }
         writer.join().unwrap().unwrap();
     });
-    assert!(volume.config.read().absences.is_empty());
+    assert!(volume.meta().config().absences.is_empty());
     volume.await_health(Health::Healthy);
 }
 
@@ -194,7 +199,7 @@ fn a_disk_that_drops_out_again_and_again_is_left_out_for_longer() {
             volume.await_health(Health::Healthy);
         }
     }
-    eventually("it answered", || volume.array.condition(crate::disk::DiskId(1)).away.is_none());
+    eventually("it answered", || volume.io().array().condition(crate::disk::DiskId(1)).away.is_none());
     std::thread::sleep(Duration::from_millis(300));
     assert_eq!(volume.conditions()[1], DiskCondition::Failed);
 }

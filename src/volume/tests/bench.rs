@@ -1,17 +1,24 @@
 //! A volume on model disks, and short ways to use it.
 
+use crate::caller::Caller;
 use crate::catalog::{Attrs, Ino, Kind};
 use crate::disk::Disk;
 use crate::disk::model::{ModelDisk, Power};
+use crate::file::Handle;
+use crate::file::OpenMode;
+use crate::file::Result;
 use crate::layout::Redundancy;
+use crate::maintenance::NewDisk;
+use crate::offline::FormatOptions;
+use crate::offline::Repair;
+use crate::offline::check_disks;
+use crate::offline::format_disks;
 use crate::report::{Checked, DiskCondition, Health};
-use crate::stream::Caller;
 use crate::units::MIB;
-use crate::volume::check::check_disks;
-use crate::volume::format::format_disks;
-use crate::volume::{
-    FormatOptions, Handle, MountOptions, NewDisk, OpenMode, Opened, Repair, Result, Volume, XattrMode,
-};
+use crate::volume::MountOptions;
+use crate::volume::Opened;
+use crate::volume::Volume;
+use crate::volume::XattrMode;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -149,15 +156,19 @@ impl Mounted {
     }
 
     pub fn find(&self, name: &str) -> Ino {
-        let ino = self.lookup(Ino::ROOT, name.as_bytes()).unwrap().ino;
-        self.forget(ino, 1);
+        let ino = self.names().lookup(Ino::ROOT, name.as_bytes()).unwrap().ino;
+        self.names().forget(ino, 1);
         ino
     }
 
     pub fn create(&self, name: &str) -> Result<Handle> {
-        let (stat, handle) =
-            self.create_file(Ino::ROOT, Some(name.as_bytes()), Attrs::new(Kind::File, 0o644, 0, 0), &me())?;
-        self.forget(stat.ino, 1);
+        let (stat, handle) = self.names().create_file(
+            Ino::ROOT,
+            Some(name.as_bytes()),
+            Attrs::new(Kind::File, 0o644, 0, 0),
+            &me(),
+        )?;
+        self.names().forget(stat.ino, 1);
         Ok(handle)
     }
 
@@ -172,7 +183,7 @@ impl Mounted {
     }
 
     pub fn content(&self, ino: Ino) -> Result<Vec<u8>> {
-        let (handle, mut bytes) = (self.open_file(ino, OpenMode::BULK, &me())?, Vec::new());
+        let (handle, mut bytes) = (self.names().open_file(ino, OpenMode::BULK, &me())?, Vec::new());
         while (bytes.len() as u64) < handle.len() {
             bytes.extend(&*handle.read(bytes.len() as u64, 700_000, &me())?);
         }
@@ -184,8 +195,14 @@ impl Mounted {
         assert!(self.content(self.find(name)).unwrap() == bytes, "{name} does not hold what was written");
     }
 
-    pub fn set(&self, ino: Ino, name: &str, value: &str) -> Result<()> {
-        self.set_xattr(ino, format!("user.reelfs.{name}").as_bytes(), value.as_bytes(), XattrMode::Any, &me())
+    pub fn set(&self, ino: Ino, name: &str, value: &str) -> crate::volume::Result<()> {
+        self.xattrs().set(
+            ino,
+            format!("user.reelfs.{name}").as_bytes(),
+            value.as_bytes(),
+            XattrMode::Any,
+            &me(),
+        )
     }
 
     pub fn try_rest(&self) -> Result<()> {
@@ -195,7 +212,8 @@ impl Mounted {
             outcome.as_ref().map_or(true, |tasks| tasks.iter().all(|task| task.error.is_some()))
         });
         assert!(
-            outcome.as_ref().map_or(true, Vec::is_empty) || self.require_unbroken().is_err(),
+            outcome.as_ref().map_or(true, Vec::is_empty)
+                || self.io().lifecycle().require_available().is_err(),
             "{outcome:?}"
         );
         outcome.map(drop)
@@ -207,8 +225,11 @@ impl Mounted {
 
     /// Has each member looked at now, rather than within two seconds.
     pub fn look_at_disks(&self) {
-        let disks = self.config.read().disks(|_| true);
-        disks.iter().filter_map(|disk| self.array.member(disk)).for_each(|member| member.search_again());
+        let disks = self.meta().config().disks(|_| true);
+        disks
+            .iter()
+            .filter_map(|disk| self.io().array().member(disk))
+            .for_each(|member| member.search_again());
     }
 
     #[track_caller]
@@ -227,10 +248,11 @@ impl Mounted {
 
     /// The disk and position of the stored byte at `offset`.
     pub fn place_of(&self, name: &str, offset: u64) -> (usize, u64) {
-        let map = self.catalog.read().get(self.find(name)).unwrap().map().unwrap().clone();
+        let ino = self.find(name);
+        let map = self.meta().view().get(ino).unwrap().map().unwrap().clone();
         let run = map.read().runs(&(offset..offset + 1)).next().unwrap().1.clone();
         let part = run.parts(offset..offset + 1).next().unwrap();
-        let element = crate::stream::Element { run, row: part.row, role: part.role };
+        let element = crate::store::Element { run, row: part.row, role: part.role };
         (element.disk().index(), element.reach(&part.bytes).start)
     }
 }

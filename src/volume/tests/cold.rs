@@ -4,20 +4,26 @@ use super::bench::{Mounted, Shelf, WRITE, eventually, me, noise, seeds};
 use crate::catalog::LibrarySource;
 use crate::layout::Redundancy;
 use crate::report::Outcome;
+use crate::tier::Job;
+use crate::tier::Standing;
 use crate::units::MIB;
-use crate::volume::{Change, Job, Standing};
+use crate::volume::Change;
 
 pub fn add_shelf(volume: &Mounted) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     let folders = vec![folder.path().to_str().unwrap().into()];
-    volume.add_library(LibrarySource::Shelf { folders, active: 1 }).unwrap();
+    volume.tier().add_library(LibrarySource::Shelf { folders, active: 1 }).unwrap();
     folder
 }
 
 pub fn run(volume: &Mounted, job: Job) -> anyhow::Result<Outcome> {
-    let (order, mut ended) = (volume.submit(job)?, None);
+    let (order, mut ended) = (volume.tier().submit(job)?, None);
     eventually("the order ended", || {
-        ended = if let Ok(Standing::Ended(outcome)) = volume.standing(order) { Some(outcome) } else { None };
+        ended = if let Ok(Standing::Ended(outcome)) = volume.tier().standing(order) {
+            Some(outcome)
+        } else {
+            None
+        };
         ended.is_some()
     });
     Ok(ended.unwrap())
@@ -51,7 +57,7 @@ fn a_power_cut_at_any_step_loses_nothing() {
                     let (mut next, at) = (versions[0].clone(), random.usize(..versions[0].len()));
                     next[at] ^= 1;
                     versions.push(next);
-                    let handle = volume.open_file(volume.find("film"), WRITE, &me());
+                    let handle = volume.names().open_file(volume.find("film"), WRITE, &me());
                     let written = handle.and_then(|file| {
                         file.write(at as u64, &versions[1][at..=at], &me()).and_then(|()| file.sync(&me()))
                     });
@@ -83,8 +89,8 @@ fn writes_and_truncations_during_a_recall_win_over_it() {
         for job in [Job::Archive { inodes: inodes(), copies: None }, Job::Evict { inodes: inodes() }] {
             assert_eq!(run(&volume, job).unwrap().files, 1);
         }
-        let file = volume.open_file(ino, WRITE, &me()).unwrap();
-        volume.submit(Job::Recall { inodes: inodes() }).unwrap();
+        let file = volume.names().open_file(ino, WRITE, &me()).unwrap();
+        volume.tier().submit(Job::Recall { inodes: inodes() }).unwrap();
         for step in 0..60 {
             let (at, patch) = (random.usize(..bytes.len() - 100_000), noise(step, random.u64(1..100_000)));
             file.write(at as u64, &patch, &me()).unwrap();
@@ -92,6 +98,7 @@ fn writes_and_truncations_during_a_recall_win_over_it() {
             if step % 20 == 19 {
                 bytes.truncate(bytes.len() - random.usize(..2 << 20));
                 volume
+                    .names()
                     .change(ino, Change { size: Some(bytes.len() as u64), ..Change::default() }, &me())
                     .unwrap();
             }

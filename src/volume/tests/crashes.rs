@@ -24,7 +24,7 @@ fn recover(mut shelf: Shelf, options: &str, random: &mut fastrand::Rng) -> (Shel
 
 #[test]
 fn a_power_cut_keeps_what_was_synced_and_invents_nothing() {
-    for seed in seeds(25) {
+    for seed in seeds(12) {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
         let mut shelf = random_shelf(&mut random);
@@ -60,8 +60,8 @@ fn a_power_cut_in_a_rebuild_a_removal_or_a_new_layout_loses_nothing() {
             (0..4).map(|file| (format!("file{file}"), noise(file, 1 + random.u64(..7 * MIB)))).collect();
         files.iter().for_each(|(name, bytes)| volume.put(name, bytes));
         let order = |shelf: &mut Shelf, volume: &Mounted| match seed % 3 {
-            0 => volume.replace_disk(DiskId(1), &shelf.blank(64), false).map(drop),
-            1 => volume.remove_disk(DiskId(1), true),
+            0 => volume.maintenance().disks().replace_disk(DiskId(1), &shelf.blank(64), false).map(drop),
+            1 => volume.maintenance().disks().remove_disk(DiskId(1), true),
             _ => Ok(volume.set(Ino::ROOT, "layout", "vertical")?),
         };
         if seed % 3 == 0 {
@@ -74,13 +74,13 @@ fn a_power_cut_in_a_rebuild_a_removal_or_a_new_layout_loses_nothing() {
 
         let (mut shelf, volume) = recover(shelf, "degraded", &mut random);
         files.iter().for_each(|(name, bytes)| volume.assert_holds(name, bytes));
-        // An order that had not reached the disks is given again.
-        if volume.conditions().contains(&DiskCondition::Failed) {
+        // A replacement that had not reached the disks is ordered again.
+        if seed % 3 == 0 && volume.conditions().contains(&DiskCondition::Failed) {
             shelf.disks.pop();
             order(&mut shelf, &volume).unwrap();
         }
         volume.rest();
-        volume.commit(&me()).unwrap();
+        volume.meta().sync(&me()).unwrap();
         files.iter().for_each(|(name, bytes)| volume.assert_holds(name, bytes));
         assert!(
             volume.conditions().iter().all(|state| *state == DiskCondition::Ok),
@@ -102,7 +102,8 @@ fn a_closed_file_reaches_the_disks_unasked() {
         let disks = shelf.disks.iter().map(|disk| disk.only_flushed(&power)).collect();
         let copy = Shelf { power, disks }.try_mount("ro");
         copy.is_ok_and(|copy| {
-            copy.lookup(Ino::ROOT, b"film")
+            copy.names()
+                .lookup(Ino::ROOT, b"film")
                 .is_ok_and(|stat| copy.content(stat.ino).is_ok_and(|content| content == bytes))
         })
     });

@@ -3,10 +3,11 @@
 use super::bench::{Mounted, Shelf, eventually, me, noise, seeds, write_all};
 use super::workload::Workload;
 use crate::catalog::Ino;
+use crate::file::Error;
+use crate::file::OpenMode;
 use crate::layout::Redundancy;
 use crate::report::{DiskCondition, Health};
 use crate::units::MIB;
-use crate::volume::{Error, OpenMode};
 
 const REDUNDANT: [Redundancy; 3] = [Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2];
 
@@ -43,7 +44,7 @@ fn with_no_redundancy_only_the_damaged_range_fails_and_the_file_is_named() {
     let (shelf, volume, bytes) = with_film(Redundancy::None);
     let (disk, at) = volume.place_of("film", 5 * MIB + 8192);
     shelf.disks[disk].rot(at..at + 4096);
-    let film = volume.open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap();
+    let film = volume.names().open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap();
     for block in (4 * MIB..7 * MIB).step_by(4096) {
         let expected = if block == 5 * MIB + 8192 { Err(Error::Unreadable) } else { Ok(true) };
         assert_eq!(
@@ -64,14 +65,14 @@ fn with_no_redundancy_only_the_damaged_range_fails_and_the_file_is_named() {
 #[test]
 fn a_write_that_the_disk_dropped_is_never_read_as_data() {
     let (shelf, volume, _) = with_film(Redundancy::Parity);
-    volume.unlink(Ino::ROOT, b"film", false).unwrap();
+    volume.names().unlink(Ino::ROOT, b"film", false).unwrap();
     volume.rest();
     let bytes = noise(2, 19 * MIB);
     shelf.disks[3].set(|faults| faults.forgetful = true);
     volume.put("other", &bytes);
     shelf.disks[3].set(|faults| faults.forgetful = false);
     volume.assert_holds("other", &bytes);
-    volume.scrub(true).unwrap();
+    volume.maintenance().disks().scrub(true).unwrap();
     volume.rest();
     assert!(repaired(&volume) >= 6);
     volume.unmount();
@@ -90,7 +91,7 @@ fn a_scrub_and_a_check_mend_a_disk_that_has_rotted_from_end_to_end() {
         assert!(shelf.check(false).problems.len() >= 3, "data, metadata and a superblock");
         if online {
             let volume = shelf.mount();
-            volume.scrub(true).unwrap();
+            volume.maintenance().disks().scrub(true).unwrap();
             volume.rest();
             volume.unmount();
         } else {
@@ -144,7 +145,7 @@ fn a_full_host_refuses_writes_and_loses_nothing() {
     assert_eq!(other.sync(&me()), Err(Error::NoSpace));
     assert_eq!(other.write(0, b"more", &me()), Err(Error::NoSpace));
     volume.assert_holds("film", &bytes);
-    volume.commit(&me()).unwrap();
+    volume.meta().sync(&me()).unwrap();
     shelf.disks.iter().for_each(|disk| disk.set(|faults| faults.host_full = false));
     other.sync(&me()).unwrap();
     drop(other);
@@ -156,11 +157,11 @@ fn a_full_host_refuses_writes_and_loses_nothing() {
 #[test]
 fn metadata_lost_on_every_copy_is_refused_then_salvaged() {
     let (shelf, volume, bytes) = with_film(Redundancy::None);
-    let log_len = || volume.journal.log.lock().len;
+    let log_len = || volume.meta().lock_log().log().len;
     let lost = log_len();
     volume.create("lost").unwrap().sync(&me()).unwrap();
     volume.put("later", b"written after the frame that is lost");
-    let copies = volume.config.read().log.copies.clone();
+    let copies = volume.meta().config().log.copies.clone();
     volume.unmount();
     for copy in copies {
         copy.locate(lost..lost + 4096).for_each(|(at, _)| shelf.disks[copy.disk.index()].rot(at..at + 4096));

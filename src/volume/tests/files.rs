@@ -3,9 +3,11 @@
 use super::bench::{Shelf, WRITE, me, noise, seeds, write_all};
 use super::workload::{Workload, random_shelf};
 use crate::catalog::{Attrs, Ino, Kind};
+use crate::file::Allocation;
+use crate::file::Error;
+use crate::file::OpenMode;
 use crate::layout::{Layout, Redundancy};
 use crate::units::MIB;
-use crate::volume::{Allocation, Error, OpenMode};
 
 #[test]
 fn random_operations_match_a_model_across_remounts() {
@@ -48,12 +50,12 @@ fn a_small_file_takes_a_few_blocks_and_a_small_read_fetches_two() {
     let shelf = Shelf::new(Redundancy::Parity, &[64; 4]);
     let volume = shelf.mount();
     volume.put("film", &noise(1, 20 * MIB));
-    let free = volume.capacity().1;
+    let free = volume.meta().capacity().1;
     (0..100).for_each(|file| volume.put(&format!("note{file}"), b"a few words"));
-    assert!(free - volume.capacity().1 < 100 * 20_000);
+    assert!(free - volume.meta().capacity().1 < 100 * 20_000);
     volume.rest();
     let (before, film) =
-        (shelf.traffic().0, volume.open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap());
+        (shelf.traffic().0, volume.names().open_file(volume.find("film"), OpenMode::BULK, &me()).unwrap());
     assert_eq!(film.read(9 * MIB, 4096, &me()).unwrap().len(), 4096);
     assert_eq!(shelf.traffic().0 - before, 8192);
 }
@@ -66,8 +68,10 @@ fn blocks_read_out_of_order_are_fetched_once() {
     volume.set(volume.find("film"), "rate", "16M").unwrap();
     volume.rest();
     let before = shelf.traffic().0;
-    let film =
-        volume.open_file(volume.find("film"), OpenMode { read: true, ..OpenMode::default() }, &me()).unwrap();
+    let film = volume
+        .names()
+        .open_file(volume.find("film"), OpenMode { read: true, ..OpenMode::default() }, &me())
+        .unwrap();
     for block in (0..256).map(|block: usize| (block ^ 1) << 17) {
         assert!(*film.read(block as u64, 1 << 17, &me()).unwrap() == bytes[block..block + (1 << 17)]);
     }
@@ -89,9 +93,10 @@ fn a_file_written_in_random_order_costs_more_until_it_is_laid_out_again() {
     let ino = volume.find("film");
     let cost = || {
         volume.set(ino, "rate", "16M").unwrap();
-        let before = volume.load();
-        let _film = volume.open_file(ino, OpenMode { read: true, ..OpenMode::default() }, &me()).unwrap();
-        (volume.load() - before, volume.info(ino).unwrap().extents)
+        let before = volume.io().load();
+        let _film =
+            volume.names().open_file(ino, OpenMode { read: true, ..OpenMode::default() }, &me()).unwrap();
+        (volume.io().load() - before, volume.info(ino).unwrap().extents)
     };
     let scattered = cost();
     drop(torrent);
@@ -118,7 +123,7 @@ fn a_full_volume_refuses_the_write_itself_and_can_still_delete() {
     for redundancy in [Redundancy::None, Redundancy::Mirror, Redundancy::Parity] {
         let shelf = Shelf::new(redundancy, &[32, 32, 48]);
         let volume = shelf.mount();
-        let (promised, bytes) = (volume.capacity().1, noise(1, 112 * MIB));
+        let (promised, bytes) = (volume.meta().capacity().1, noise(1, 112 * MIB));
         let (film, mut len) = (volume.create("film").unwrap(), 0);
         let refusal = bytes
             .chunks(100_000)
@@ -130,7 +135,7 @@ fn a_full_volume_refuses_the_write_itself_and_can_still_delete() {
         volume.unmount();
         let volume = shelf.mount();
         volume.assert_holds("film", &bytes[..len as usize]);
-        volume.unlink(Ino::ROOT, b"film", false).unwrap();
+        volume.names().unlink(Ino::ROOT, b"film", false).unwrap();
         volume.put("again", &bytes[..promised as usize / 2]);
     }
 }
@@ -153,7 +158,7 @@ fn metadata_outgrows_its_first_log_and_ends_with_no_space() {
     let volume = shelf.mount();
     let make = |number: u64| {
         let target = [b'x'; 4000];
-        volume.make(
+        volume.names().make(
             Ino::ROOT,
             Some(number.to_string().as_bytes()),
             Attrs::new(Kind::Symlink, 0o777, 0, 0),
@@ -165,8 +170,9 @@ fn metadata_outgrows_its_first_log_and_ends_with_no_space() {
     assert!(made > 600 && refusal == Error::NoSpace, "{made} {refusal}");
     volume.unmount();
     let volume = shelf.mount();
-    assert_eq!(volume.inode_count(), made + 1);
-    (0..made).for_each(|number| volume.unlink(Ino::ROOT, number.to_string().as_bytes(), false).unwrap());
+    assert_eq!(volume.names().inode_count(), made + 1);
+    (0..made)
+        .for_each(|number| volume.names().unlink(Ino::ROOT, number.to_string().as_bytes(), false).unwrap());
     volume.put("film", &noise(1, MIB));
     volume.unmount();
     shelf.assert_whole();
@@ -178,10 +184,10 @@ fn an_unlinked_file_lives_while_it_is_open_and_goes_in_a_crash() {
     let volume = shelf.mount();
     volume.put("film", &bytes);
     let ino = volume.find("film");
-    let film = volume.open_file(ino, WRITE, &me()).unwrap();
-    volume.unlink(Ino::ROOT, b"film", false).unwrap();
+    let film = volume.names().open_file(ino, WRITE, &me()).unwrap();
+    volume.names().unlink(Ino::ROOT, b"film", false).unwrap();
     film.sync(&me()).unwrap();
     assert!(volume.content(ino).unwrap() == bytes);
     drop(volume);
-    assert_eq!(shelf.mount().inode_count(), 1);
+    assert_eq!(shelf.mount().names().inode_count(), 1);
 }

@@ -4,9 +4,9 @@ use super::bench::{Shelf, eventually, noise};
 use crate::disk::model::ModelDisk;
 use crate::disk::{Buffer, Disk, DiskId, contents};
 use crate::layout::Redundancy;
+use crate::maintenance::NewDisk;
 use crate::report::Health;
 use crate::units::MIB;
-use crate::volume::NewDisk;
 use std::sync::Arc;
 
 /// Writes what mkswap does. It leaves the rest of the disk alone, the superblock at its end included.
@@ -53,8 +53,10 @@ fn whatever_takes_a_members_place_is_not_written_and_status_says_why() {
         let pristine = other.only_flushed(&shelf.power);
         shelf.disks[1].swap_with(&other);
         volume.put("more", &noise(2, 3 * MIB));
-        let searches = volume.array.condition(DiskId(1)).searches;
-        eventually("it was looked at again", || volume.array.condition(DiskId(1)).searches > searches + 2);
+        let searches = volume.io().array().condition(DiskId(1)).searches;
+        eventually("it was looked at again", || {
+            volume.io().array().condition(DiskId(1)).searches > searches + 2
+        });
         assert!(shelf.disks[1].is_same_as(&pristine), "{kind}");
         let problems = volume.status().problems.join("\n");
         assert!(problems.contains(reason), "{kind}: {problems}");
@@ -121,7 +123,7 @@ fn halves_that_went_on_apart_have_diverged_whichever_counts_higher() {
         // The first half forgets the second altogether, by getting a new partner.
         let first = alone(&shelf, 0).try_mount("degraded").unwrap();
         first.put("first", b"only here");
-        first.replace_disk(DiskId(1), &shelf.blank(32), false).unwrap();
+        first.maintenance().disks().replace_disk(DiskId(1), &shelf.blank(32), false).unwrap();
         first.rest();
         first.unmount();
         for _ in 0..mounts_of_second {
@@ -133,8 +135,16 @@ fn halves_that_went_on_apart_have_diverged_whichever_counts_higher() {
 
         let second = shelf.disks.remove(1);
         let volume = shelf.mount();
-        assert!(volume.add_disk(&as_new(&second, false)).unwrap_err().to_string().contains("diverged"));
-        volume.add_disk(&as_new(&second, true)).unwrap();
+        assert!(
+            volume
+                .maintenance()
+                .disks()
+                .add_disk(&as_new(&second, false))
+                .unwrap_err()
+                .to_string()
+                .contains("diverged")
+        );
+        volume.maintenance().disks().add_disk(&as_new(&second, true)).unwrap();
     }
 }
 
@@ -144,7 +154,7 @@ fn a_disk_that_leaves_is_wiped_and_may_still_be_named() {
         let mut shelf = Shelf::new(Redundancy::Parity, &[32; 3]);
         let volume = shelf.mount();
         volume.put("film", &noise(1, 5 * MIB));
-        volume.replace_disk(DiskId(0), &shelf.blank(32), rebuilds).unwrap();
+        volume.maintenance().disks().replace_disk(DiskId(0), &shelf.blank(32), rebuilds).unwrap();
         eventually("the old disk was blank", || contents(&*shelf.disks[0]).unwrap().is_none());
         volume.unmount();
         shelf.mount().assert_holds("film", &noise(1, 5 * MIB));
@@ -158,7 +168,11 @@ fn a_superblock_that_is_left_under_another_format_is_no_membership() {
     let pristine = shelf.disks[2].only_flushed(&shelf.power);
     assert!(shelf.refusal("").contains("holds swap space now"));
     let volume = shelf.try_mount("degraded").unwrap();
-    let refusal = volume.replace_disk(DiskId(2), &as_new(&shelf.disks[2], false), false).unwrap_err();
+    let refusal = volume
+        .maintenance()
+        .disks()
+        .replace_disk(DiskId(2), &as_new(&shelf.disks[2], false), false)
+        .unwrap_err();
     assert!(refusal.to_string().contains("swap space; pass --force"), "{refusal}");
     volume.unmount();
     shelf.check(true);

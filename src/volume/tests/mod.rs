@@ -1,7 +1,7 @@
 //! Whole volumes on disks in memory that fail on request.
 
 mod absences;
-mod bench;
+pub mod bench;
 mod cold;
 mod crashes;
 mod disks;
@@ -9,6 +9,7 @@ mod faults;
 mod files;
 mod identity;
 mod mishaps;
+pub mod parts;
 mod periodic;
 mod shelves;
 mod space;

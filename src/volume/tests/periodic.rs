@@ -1,14 +1,20 @@
 //! Clips as matrices: their bytes, their reservations, and what happens to both when things change.
 
 use super::bench::{Mounted, Shelf, WRITE, eventually, me, noise, seeds};
+use crate::caller::Caller;
 use crate::catalog::{Attrs, Ino, Kind, Rename};
 use crate::disk::DiskId;
+use crate::file;
+use crate::file::OpenMode;
 use crate::layout::Redundancy;
+use crate::maintenance::PeriodError;
 use crate::report::Feed;
 use crate::schedule::Refusal;
-use crate::stream::Caller;
 use crate::units::MIB;
-use crate::volume::{Change, Error, OpenMode, Result, XattrMode};
+use crate::volume::Change;
+use crate::volume::Error;
+use crate::volume::Result;
+use crate::volume::XattrMode;
 
 const PLAY: OpenMode = OpenMode { read: true, write: false, truncate: false, bulk: false };
 const LEN: u64 = 9 * MIB + 12_345;
@@ -25,7 +31,7 @@ fn with_film(redundancy: Redundancy, layout: &str, options: &str) -> (Shelf, Mou
 }
 
 fn is_on_air(volume: &Mounted, ino: Ino) -> bool {
-    volume.xattr(ino, b"user.reelfs.next_start", &me()).is_ok()
+    volume.xattrs().get(ino, b"user.reelfs.next_start", &me()).is_ok()
 }
 
 #[test]
@@ -37,11 +43,15 @@ fn every_placement_keeps_its_bytes_and_its_reservation_and_is_undone() {
         {
             println!("{redundancy} {layout} {period}");
             let (shelf, volume, ino, bytes) = with_film(redundancy, layout, "");
-            let (free, modified) = (volume.capacity().1, volume.stat(ino).unwrap().attrs.modified);
+            let (free, modified) =
+                (volume.meta().capacity().1, volume.names().stat(ino).unwrap().attrs.modified);
             volume.set(ino, "period", period).unwrap();
             volume.rest();
-            assert!(layout == "clustered" || volume.capacity().1 + LEN / 2 > free, "it is stored once");
-            let load = volume.load();
+            assert!(
+                layout == "clustered" || volume.meta().capacity().1 + LEN / 2 > free,
+                "it is stored once"
+            );
+            let load = volume.io().load();
             volume.unmount();
             shelf.assert_whole();
 
@@ -51,13 +61,15 @@ fn every_placement_keeps_its_bytes_and_its_reservation_and_is_undone() {
             let volume = shelf.try_mount("degraded").unwrap();
             assert!(is_on_air(&volume, ino) && load > 0.0 && volume.status().memory.reserved_bytes > 0);
             volume.assert_holds("film", &bytes);
-            volume.remove_xattr(ino, b"user.reelfs.period", &me()).unwrap();
+            volume.xattrs().remove(ino, b"user.reelfs.period", &me()).unwrap();
             volume.rest();
             assert!(
-                !is_on_air(&volume, ino) && volume.load() == 0.0 && volume.info(ino).unwrap().extents < 6
+                !is_on_air(&volume, ino)
+                    && volume.io().load() == 0.0
+                    && volume.info(ino).unwrap().extents < 6
             );
             volume.assert_holds("film", &bytes);
-            assert_eq!(volume.stat(ino).unwrap().attrs.modified, modified);
+            assert_eq!(volume.names().stat(ino).unwrap().attrs.modified, modified);
         }
     }
 }
@@ -68,8 +80,8 @@ fn each_placement_is_admitted_by_its_own_formula() {
         let shelf = Shelf::new(Redundancy::None, &[256; 4]);
         let volume = shelf.mount();
         let is_taken = |clip: &u32| {
-            let ino = volume.create(&clip.to_string()).unwrap().file.source.ino;
-            volume.change(ino, Change { size: Some(4_800_000), ..Change::default() }, &me()).unwrap();
+            let ino = volume.create(&clip.to_string()).unwrap().ino();
+            volume.names().change(ino, Change { size: Some(4_800_000), ..Change::default() }, &me()).unwrap();
             [("rate", "8M"), ("layout", layout), ("period", "2400ms")]
                 .iter()
                 .all(|(name, value)| volume.set(ino, name, value).is_ok())
@@ -85,13 +97,16 @@ fn each_placement_is_admitted_by_its_own_formula() {
 fn a_period_that_does_not_fit_is_refused_and_changes_nothing() {
     let (_shelf, volume, ino, _) = with_film(Redundancy::None, "horizontal", "memory=40M");
     volume.put("note", b"no clip");
-    assert_eq!(volume.set(volume.find("note"), "period", "5m"), Err(Error::NoRate));
-    assert_eq!(volume.set(ino, "period", "10ms"), Err(Error::Period));
-    assert_eq!(volume.set(ino, "period", "5"), Err(Error::Invalid));
+    assert_eq!(volume.set(volume.find("note"), "period", "5m"), Err(Error::Period(PeriodError::NoRate)));
+    assert_eq!(volume.set(ino, "period", "10ms"), Err(Error::Period(PeriodError::Unsuitable)));
+    assert_eq!(volume.set(ino, "period", "5"), Err(Error::File(file::Error::Invalid)));
     volume.put("long", &noise(2, 60 * MIB));
     volume.set(volume.find("long"), "rate", "4M").unwrap();
-    assert!(matches!(volume.set(Ino::ROOT, "period", "5s"), Err(Error::Busy(_))));
-    assert!(volume.status().periodic.is_empty() && volume.xattr(ino, b"user.reelfs.period", &me()).is_err());
+    assert!(matches!(volume.set(Ino::ROOT, "period", "5s"), Err(Error::File(file::Error::Busy(_)))));
+    assert!(
+        volume.status().periodic.is_empty()
+            && volume.xattrs().get(ino, b"user.reelfs.period", &me()).is_err()
+    );
 }
 
 #[test]
@@ -104,8 +119,8 @@ fn clips_inherit_a_folders_period_and_a_deleted_one_gives_its_time_back() {
     volume.rest();
     assert!(is_on_air(&volume, ino) && is_on_air(&volume, volume.find("later")));
     volume.set(ino, "period", "0").unwrap();
-    volume.unlink(Ino::ROOT, b"later", false).unwrap();
-    assert!(volume.load() == 0.0 && volume.status().periodic.is_empty());
+    volume.names().unlink(Ino::ROOT, b"later", false).unwrap();
+    assert!(volume.io().load() == 0.0 && volume.status().periodic.is_empty());
 }
 
 #[test]
@@ -113,12 +128,12 @@ fn a_matrix_can_be_written_to_and_cut_and_becomes_one_again() {
     let (_shelf, volume, ino, mut bytes) = with_film(Redundancy::Parity, "horizontal", "");
     volume.set(ino, "period", "9s").unwrap();
     volume.rest();
-    volume.open_file(ino, WRITE, &me()).unwrap().write(LEN - 3, b"a new tag", &me()).unwrap();
+    volume.names().open_file(ino, WRITE, &me()).unwrap().write(LEN - 3, b"a new tag", &me()).unwrap();
     bytes.splice(LEN as usize - 3.., *b"a new tag");
     for len in [LEN + 6, 5 * MIB] {
         volume.rest();
         assert!(is_on_air(&volume, ino));
-        volume.change(ino, Change { size: Some(len), ..Change::default() }, &me()).unwrap();
+        volume.names().change(ino, Change { size: Some(len), ..Change::default() }, &me()).unwrap();
         volume.assert_holds("film", &bytes[..len as usize]);
     }
 }
@@ -128,9 +143,9 @@ fn a_matrix_is_rebuilt_and_moves_off_a_disk_that_leaves() {
     let (mut shelf, volume, ino, bytes) = with_film(Redundancy::Parity, "horizontal", "");
     volume.set(ino, "period", "9s").unwrap();
     volume.rest();
-    volume.replace_disk(DiskId(1), &shelf.blank(64), true).unwrap();
+    volume.maintenance().disks().replace_disk(DiskId(1), &shelf.blank(64), true).unwrap();
     volume.rest();
-    volume.remove_disk(DiskId(2), true).unwrap();
+    volume.maintenance().disks().remove_disk(DiskId(2), true).unwrap();
     volume.rest();
     assert!(is_on_air(&volume, ino) && volume.info(ino).unwrap().disks == [0, 1, 3]);
     volume.assert_holds("film", &bytes);
@@ -149,16 +164,16 @@ fn a_power_cut_leaves_a_clip_in_one_order_or_the_other() {
         shelf.power.cut_after(random.i64(1..120));
         let outcome = ["9s", "0", "4s"]
             .iter()
-            .try_for_each(|period| volume.set(ino, "period", period).and_then(|()| volume.try_rest()));
+            .try_for_each(|period| volume.set(ino, "period", period).and_then(|()| Ok(volume.try_rest()?)));
         assert!(outcome.is_ok() || !shelf.power.is_on());
         drop(volume);
         let shelf = shelf.after_power_cut(&mut random);
         let volume = shelf.mount();
         volume.assert_holds("film", &bytes);
         volume.rest();
-        let period = volume.period_of(&volume.catalog.read(), ino);
+        let period = crate::meta::settings::period_of(&volume.meta().view(), ino);
         assert_eq!(
-            (is_on_air(&volume, ino), volume.inode_count()),
+            (is_on_air(&volume, ino), volume.names().inode_count()),
             (period.is_some_and(|period| !period.is_zero()), 2)
         );
         volume.assert_holds("film", &bytes);
@@ -169,7 +184,7 @@ fn a_power_cut_leaves_a_clip_in_one_order_or_the_other() {
 fn a_viewer_plays_on_from_its_buffer_when_the_clip_is_turned_under_it() {
     let (shelf, volume, ino, bytes) = with_film(Redundancy::None, "horizontal", "");
     volume.rest();
-    let viewer = volume.open_file(ino, PLAY, &me()).unwrap();
+    let viewer = volume.names().open_file(ino, PLAY, &me()).unwrap();
     (0..3).for_each(|block| drop(viewer.read(block * MIB, MIB as usize, &me()).unwrap()));
     eventually("its buffer was full", || volume.status().streams[0].buffered_bytes == LEN - 3 * MIB);
     volume.set(ino, "period", "9s").unwrap();
@@ -184,7 +199,7 @@ fn a_phase_plays_through_the_death_of_a_disk() {
     let (shelf, volume, ino, bytes) = with_film(Redundancy::Parity, "horizontal", "private_below=0");
     volume.set(ino, "period", "2s").unwrap();
     volume.rest();
-    let viewer = volume.open_file(ino, PLAY, &me()).unwrap();
+    let viewer = volume.names().open_file(ino, PLAY, &me()).unwrap();
     for at in (0..2_400_000).step_by(100_000) {
         shelf.disks[1].set(|faults| faults.dead = at > 0);
         assert!(*viewer.read(at as u64, 100_000, &me()).unwrap() == bytes[at..at + 100_000]);
@@ -202,16 +217,16 @@ fn user(uid: u32) -> Caller {
 
 fn set_as(volume: &Mounted, uid: u32, ino: Ino, name: &str, value: &str) -> Result<()> {
     let name = format!("user.reelfs.{name}");
-    volume.set_xattr(ino, name.as_bytes(), value.as_bytes(), XattrMode::Any, &user(uid))
+    volume.xattrs().set(ino, name.as_bytes(), value.as_bytes(), XattrMode::Any, &user(uid))
 }
 
 fn setting(volume: &Mounted, ino: Ino, name: &str) -> Option<String> {
-    let value = volume.xattr(ino, format!("user.reelfs.{name}").as_bytes(), &me()).ok()?;
+    let value = volume.xattrs().get(ino, format!("user.reelfs.{name}").as_bytes(), &me()).ok()?;
     Some(String::from_utf8(value).unwrap())
 }
 
 fn make(volume: &Mounted, folder: Ino, name: &str, attrs: Attrs) -> Ino {
-    volume.make(folder, Some(name.as_bytes()), attrs, None, &me()).unwrap().ino
+    volume.names().make(folder, Some(name.as_bytes()), attrs, None, &me()).unwrap().ino
 }
 
 fn folder_of(volume: &Mounted, uid: u32, name: &str) -> Ino {
@@ -219,7 +234,7 @@ fn folder_of(volume: &Mounted, uid: u32, name: &str) -> Ino {
 }
 
 fn resize(volume: &Mounted, ino: Ino, len: u64) {
-    volume.change(ino, Change { size: Some(len), ..Change::default() }, &me()).unwrap();
+    volume.names().change(ino, Change { size: Some(len), ..Change::default() }, &me()).unwrap();
 }
 
 /// A clip of holes. At 8 Mb/s and a period of 2.4 s, it takes 2.2% of each of four disks.
@@ -249,7 +264,7 @@ fn book_all(volume: &Mounted, setter: u32, owner: u32) -> Error {
 
 /// The booked part of a disk at its modelled speed, which a busy host does not change.
 fn modelled_load(volume: &Mounted) -> f64 {
-    let (load, ..) = volume.engine.disk_load(DiskId(0));
+    let load = volume.io().stats(DiskId(0)).load;
     load.booked / load.slowdown
 }
 
@@ -263,11 +278,17 @@ fn assert_load(volume: &Mounted, limit: f64) {
 fn ordinary_users_book_up_to_their_limits_in_this_mount_and_the_next() {
     let shelf = shelf_for_clips();
     let volume = shelf.try_mount("book_per_user=10%,book_all_users=15%").unwrap();
-    assert!(matches!(book_all(&volume, ALICE, ALICE), Error::Busy(Refusal::UserLimit { uid: ALICE, .. })));
+    assert!(matches!(
+        book_all(&volume, ALICE, ALICE),
+        Error::File(file::Error::Busy(Refusal::UserLimit { uid: ALICE, .. }))
+    ));
     assert_load(&volume, 0.10);
     let first = volume.find(&format!("{ALICE}-{ALICE}-0"));
-    assert!(matches!(set_as(&volume, ALICE, first, "rate", "80M"), Err(Error::Busy(_))));
-    assert!(matches!(book_all(&volume, BOB, BOB), Error::Busy(Refusal::AllUsersLimit { .. })));
+    assert!(matches!(set_as(&volume, ALICE, first, "rate", "80M"), Err(Error::File(file::Error::Busy(_)))));
+    assert!(matches!(
+        book_all(&volume, BOB, BOB),
+        Error::File(file::Error::Busy(Refusal::AllUsersLimit { .. }))
+    ));
     assert_load(&volume, 0.15);
     volume.unmount();
     for (options, limit) in [("book_all_users=5%", 0.05), ("book_per_user=0%", 0.0), ("", 0.15)] {
@@ -306,7 +327,10 @@ fn no_way_around_the_limit_is_open() {
         let name = format!("moved{number}");
         clip_of(&volume, ALICE, Ino::ROOT, &name);
         let name = name.as_bytes();
-        volume.rename_for_user((Ino::ROOT, name), (shown, name), Rename::NoReplace, &user(ALICE)).unwrap();
+        volume
+            .names()
+            .rename_for_user((Ino::ROOT, name), (shown, name), Rename::NoReplace, &user(ALICE))
+            .unwrap();
     }
     volume.rest();
     assert_load(&volume, 0.05);
@@ -314,13 +338,13 @@ fn no_way_around_the_limit_is_open() {
     // A clip that is given to her.
     let given = clip_of(&volume, 0, Ino::ROOT, "given");
     volume.set(given, "period", "2400ms").unwrap();
-    volume.change(given, Change { uid: Some(ALICE), ..Change::default() }, &me()).unwrap();
+    volume.names().change(given, Change { uid: Some(ALICE), ..Change::default() }, &me()).unwrap();
     assert_load(&volume, 0.05);
 
     // Approved clips that grow: her own, and one of root's that she may write to.
     let own = clip_of(&volume, ALICE, Ino::ROOT, "own");
     let open = clip_of(&volume, 0, Ino::ROOT, "open");
-    volume.change(open, Change { mode: Some(0o666), ..Change::default() }, &me()).unwrap();
+    volume.names().change(open, Change { mode: Some(0o666), ..Change::default() }, &me()).unwrap();
     for clip in [own, open] {
         volume.set(clip, "period", "2400ms").unwrap();
         resize(&volume, clip, 48_000_000);
@@ -345,18 +369,18 @@ fn only_a_file_s_owner_and_administrators_decide_its_settings() {
         assert_eq!(set_as(&volume, ALICE, foreign, name, of_alice), Err(Error::Forbidden));
         let whole_name = format!("user.reelfs.{name}");
         assert_eq!(
-            volume.remove_xattr(Ino::ROOT, whole_name.as_bytes(), &user(ALICE)),
+            volume.xattrs().remove(Ino::ROOT, whole_name.as_bytes(), &user(ALICE)),
             Err(Error::Forbidden)
         );
     }
-    assert_eq!(volume.engine.periodic_clips(), [own]);
+    assert_eq!(volume.maintenance().periodic().clips(), [own]);
 
     // An administrator's setting on her folder reaches everyone, until she replaces it.
     volume.set(hers, "rate", "3M").unwrap();
     volume.unmount();
     let volume = shelf.mount();
     assert_eq!(setting(&volume, foreign, "rate").unwrap(), "3M");
-    assert!(!String::from_utf8(volume.xattr_names(hers, true).unwrap()).unwrap().contains("trusted"));
+    assert!(!String::from_utf8(volume.xattrs().names(hers, true).unwrap()).unwrap().contains("trusted"));
     set_as(&volume, ALICE, hers, "rate", "5M").unwrap();
     assert_eq!(setting(&volume, foreign, "rate").unwrap(), "2M");
 }
@@ -371,13 +395,16 @@ fn another_user_s_link_leaves_a_file_s_settings_alone() {
     let film = clip_of(&volume, BOB, films, "film");
     let rate = |volume: &Mounted| setting(volume, film, "rate").unwrap();
 
-    volume.link_for_user(film, plain, b"link", &user(ALICE)).unwrap();
+    volume.names().link_for_user(film, plain, b"link", &user(ALICE)).unwrap();
     assert_eq!(rate(&volume), "2M");
-    volume.rename_for_user((plain, b"link"), (live, b"link"), Rename::NoReplace, &user(ALICE)).unwrap();
+    volume
+        .names()
+        .rename_for_user((plain, b"link"), (live, b"link"), Rename::NoReplace, &user(ALICE))
+        .unwrap();
     assert_eq!(rate(&volume), "2M");
     volume.unmount();
     let volume = shelf.mount();
     assert_eq!(rate(&volume), "2M");
-    volume.link_for_user(film, live, b"his own", &user(BOB)).unwrap();
+    volume.names().link_for_user(film, live, b"his own", &user(BOB)).unwrap();
     assert_eq!(rate(&volume), "10G");
 }

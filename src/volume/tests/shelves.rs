@@ -3,10 +3,11 @@
 use super::bench::{Mounted, Shelf, WRITE, eventually, me, noise};
 use super::cold::{add_shelf, run};
 use crate::catalog::{Ino, PartState, Timestamp, Verdict};
+use crate::file::Error;
 use crate::layout::Redundancy;
 use crate::report::Health;
+use crate::tier::Job;
 use crate::units::MIB;
-use crate::volume::{Error, Job};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -36,7 +37,7 @@ fn rot(shelf: &tempfile::TempDir, name: &str, offset: u64) {
 
 fn tier(volume: &Mounted, name: &str) -> &'static str {
     let ino = volume.find(name);
-    volume.tier(&volume.catalog.read(), ino)
+    volume.files().tier(&volume.meta().view(), ino)
 }
 
 /// Writes until the volume has no room for another mebibyte.
@@ -56,7 +57,7 @@ fn neither_the_policy_nor_a_writer_evicts_a_file_whose_copy_has_rotted() {
         let shelf = add_shelf(&volume);
         volume.put("rotten", &noise(1, LEN));
         volume.put("sound", &noise(2, LEN));
-        let held = volume.open_file(volume.find("rotten"), WRITE, &me()).unwrap();
+        let held = volume.names().open_file(volume.find("rotten"), WRITE, &me()).unwrap();
         succeed(&volume, archive(1));
         rot(&shelf, "rotten", LEN - MIB);
         drop(held);
@@ -77,12 +78,15 @@ fn a_copy_on_tape_is_read_again_unless_it_was_verified_lately() {
     let folder = tempfile::tempdir().unwrap();
     let description = folder.path().join("jukebox.toml");
     std::fs::write(&description, "kind = 'simulated'\nfolder = '.'\nspeed = 10000\nmedia = 1").unwrap();
-    volume.add_library(crate::catalog::LibrarySource::File(description.to_str().unwrap().into())).unwrap();
+    volume
+        .tier()
+        .add_library(crate::catalog::LibrarySource::File(description.to_str().unwrap().into()))
+        .unwrap();
     volume.put("film", &noise(1, MIB));
     succeed(&volume, archive(1));
     let ino = volume.find("film");
-    let part = volume.catalog.read().archive_of(ino).unwrap().copies[0][0].clone();
-    let verdict = || volume.catalog.read().part_state(ino, &part).verdict;
+    let part = volume.meta().view().archive_of(ino).unwrap().copies[0][0].clone();
+    let verdict = || volume.meta().view().part_state(ino, &part).verdict;
     let fresh = verdict();
     succeed(&volume, evict());
     assert_eq!(verdict(), fresh);
@@ -90,7 +94,7 @@ fn a_copy_on_tape_is_read_again_unless_it_was_verified_lately() {
     let Verdict::Good { times, .. } = fresh else { panic!("{fresh:?}") };
     for stale in [PartState::default().verdict, Verdict::Good { at: Timestamp::default(), times }] {
         succeed(&volume, Job::Recall { inodes: vec![ino.0] });
-        volume.catalog.write().update_part(ino, &part, |state| state.verdict = stale.clone());
+        volume.meta().edit().update_part(ino, &part, |state| state.verdict = stale.clone());
         succeed(&volume, evict());
         assert!(matches!(verdict(), Verdict::Good { .. }) && verdict() != stale);
     }
@@ -107,7 +111,8 @@ fn the_schedule_finds_a_rotten_copy_and_makes_it_again() {
     let is_whole = |path: &Path| std::fs::read(path).is_ok_and(|bytes| bytes == noise(1, MIB));
     eventually("the copy was made again", || is_whole(&shelves[1].path().join("film (2)")));
     eventually("all was well", || volume.status().health == Health::Healthy);
-    assert_eq!(volume.catalog.read().good_copies(volume.find("film")), 2);
+    let ino = volume.find("film");
+    assert_eq!(volume.meta().view().good_copies(ino), 2);
 }
 
 #[test]
@@ -121,14 +126,15 @@ fn bad_copies_are_remembered_through_a_checkpoint_and_still_add_up_to_the_file()
     rot(&shelves[0], "film", MIB);
     rot(&shelves[1], "film", 9 * MIB);
     assert_eq!(run(&volume, Job::Verify { media: Vec::new() }).unwrap().failures.len(), 2);
-    volume.journal.log.lock().needs_checkpoint = true;
+    volume.meta().lock_log().request_checkpoint();
     volume.unmount();
     volume = disks.mount();
     assert!(volume.status().problems[0].starts_with("cold files have no good copy: /film"));
     assert_eq!(run(&volume, evict()).unwrap().failures.len(), 1);
     succeed(&volume, archive(1));
     assert_eq!(volume.status().health, Health::Healthy);
-    assert_eq!(volume.catalog.read().good_copies(volume.find("film")), 2);
+    let ino = volume.find("film");
+    assert_eq!(volume.meta().view().good_copies(ino), 2);
     volume.assert_holds("film", &noise(1, LEN));
 }
 
@@ -141,7 +147,7 @@ fn a_cold_file_is_read_and_copied_on_a_full_volume() {
     succeed(&volume, archive(1));
     succeed(&volume, evict());
     let ino = volume.find("film");
-    let writer = volume.open_file(ino, WRITE, &me()).unwrap();
+    let writer = volume.names().open_file(ino, WRITE, &me()).unwrap();
     writer.write(8 * MIB - 2, b"newer", &me()).unwrap();
     bytes[8 * MIB as usize - 2..][..5].copy_from_slice(b"newer");
     drop(writer);

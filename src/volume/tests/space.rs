@@ -3,21 +3,24 @@
 use super::bench::{Mounted, Shelf, WRITE, eventually, me, noise, seeds, write_all};
 use crate::catalog::{Attrs, Ino, Kind, Rename};
 use crate::disk::DiskId;
+use crate::file::Allocation;
+use crate::file::Error;
+use crate::file::Handle;
 use crate::layout::Redundancy;
 use crate::report::Health;
 use crate::units::{KIB, MIB};
-use crate::volume::{Allocation, Change, Error, Handle};
+use crate::volume::Change;
 
 const SET_ASIDE: Allocation = Allocation { clear: false, reserve: true, keep_size: false };
 const PUNCH: Allocation = Allocation { clear: true, reserve: false, keep_size: true };
 const ALL: [Redundancy; 4] = [Redundancy::None, Redundancy::Mirror, Redundancy::Parity, Redundancy::Parity2];
 
 fn free(volume: &Mounted) -> u64 {
-    volume.capacity().1
+    volume.meta().capacity().1
 }
 
 fn reopen(volume: &Mounted, name: &str) -> Handle {
-    volume.open_file(volume.find(name), WRITE, &me()).unwrap()
+    volume.names().open_file(volume.find(name), WRITE, &me()).unwrap()
 }
 
 /// Adds files of ever smaller sizes until not even a tiny one fits. Returns those that are whole.
@@ -29,7 +32,7 @@ fn fill(volume: &Mounted) -> Vec<(String, Vec<u8>)> {
             let bytes = noise(files.len() as u64, len);
             if let Err(error) = volume.try_put(&name, &bytes) {
                 assert_eq!(error, Error::NoSpace);
-                volume.unlink(Ino::ROOT, name.as_bytes(), false).unwrap();
+                volume.names().unlink(Ino::ROOT, name.as_bytes(), false).unwrap();
                 break;
             }
             files.push((name, bytes));
@@ -115,7 +118,7 @@ fn space_that_was_set_aside_for_small_files_covers_their_copies() {
     for name in &names {
         write_all(&reopen(&volume, name), 0, &bytes).unwrap();
     }
-    volume.sync_all(&me()).unwrap();
+    volume.files().sync_all(&me()).unwrap();
     names.iter().for_each(|name| volume.assert_holds(name, &bytes));
 }
 
@@ -187,10 +190,21 @@ fn a_volume_full_of_data_and_names_takes_changes_or_refuses_them_at_the_call() {
     let shelf = Shelf::new(Redundancy::Parity, &[16; 3]);
     let volume = shelf.mount();
     let fifo = |name: &str| {
-        volume.make(Ino::ROOT, Some(name.as_bytes()), Attrs::new(Kind::Fifo, 0o644, 0, 0), None, &me())
+        volume.names().make(
+            Ino::ROOT,
+            Some(name.as_bytes()),
+            Attrs::new(Kind::Fifo, 0o644, 0, 0),
+            None,
+            &me(),
+        )
     };
     let rename = |from: &str, to: &str| {
-        volume.rename((Ino::ROOT, from.as_bytes()), (Ino::ROOT, to.as_bytes()), Rename::Replace, &me())
+        volume.names().rename(
+            (Ino::ROOT, from.as_bytes()),
+            (Ino::ROOT, to.as_bytes()),
+            Rename::Replace,
+            &me(),
+        )
     };
     let long = |number: usize| format!("{number:x<255}-{number}")[10..].to_owned();
     (0..4000).for_each(|number| _ = fifo(&number.to_string()).unwrap());
@@ -204,10 +218,13 @@ fn a_volume_full_of_data_and_names_takes_changes_or_refuses_them_at_the_call() {
     rename("3998", "3997").unwrap();
     for number in renamed..3998 {
         let change = Change { mode: Some(0o600), uid: Some(100_000), ..Change::default() };
-        volume.change(volume.find(&number.to_string()), change, &me()).unwrap();
+        volume.names().change(volume.find(&number.to_string()), change, &me()).unwrap();
     }
-    volume.change(volume.find(&files[0].0), Change { size: Some(9), ..Change::default() }, &me()).unwrap();
-    volume.unlink(Ino::ROOT, files[1].0.as_bytes(), false).unwrap();
+    volume
+        .names()
+        .change(volume.find(&files[0].0), Change { size: Some(9), ..Change::default() }, &me())
+        .unwrap();
+    volume.names().unlink(Ino::ROOT, files[1].0.as_bytes(), false).unwrap();
     volume.unmount();
     shelf.assert_whole();
     let volume = shelf.mount();
@@ -224,6 +241,7 @@ fn a_full_volume_takes_longer_names_after_a_remount() {
     let volume = shelf.mount();
     let longer = "x".repeat(255);
     volume
+        .names()
         .rename((Ino::ROOT, name.as_bytes()), (Ino::ROOT, longer.as_bytes()), Rename::Replace, &me())
         .unwrap();
     volume.assert_holds(&longer, &bytes);
@@ -238,7 +256,7 @@ fn names_cannot_take_the_space_that_was_set_aside() {
     film.allocate(0..bytes.len() as u64, SET_ASIDE, &me()).unwrap();
     let symlink = |number: u64| {
         let attrs = Attrs::new(Kind::Symlink, 0o777, 0, 0);
-        volume.make(Ino::ROOT, Some(number.to_string().as_bytes()), attrs, Some(&[b'x'; 4000]), &me())
+        volume.names().make(Ino::ROOT, Some(number.to_string().as_bytes()), attrs, Some(&[b'x'; 4000]), &me())
     };
     assert_eq!((0..).find_map(|number| symlink(number).err()), Some(Error::NoSpace));
     write_all(&film, 0, &bytes).unwrap();
@@ -253,10 +271,10 @@ fn a_disk_of_a_full_volume_can_be_replaced_by_one_of_its_size_and_another_added(
         let mut shelf = Shelf::new(redundancy, &[16; 4]);
         let volume = shelf.mount();
         let files = fill(&volume);
-        volume.replace_disk(DiskId::at(index), &shelf.blank(16), false).unwrap();
+        volume.maintenance().disks().replace_disk(DiskId::at(index), &shelf.blank(16), false).unwrap();
         volume.rest();
         assert_eq!(volume.conditions().len(), 4);
-        volume.add_disk(&shelf.blank(16)).unwrap();
+        volume.maintenance().disks().add_disk(&shelf.blank(16)).unwrap();
         volume.rest();
         volume.put("more", &noise(1, 2 * MIB));
         volume.unmount();
@@ -284,11 +302,14 @@ fn space_comes_back_from_files_that_are_still_being_written() {
         contents[0].extend(&line);
         files[1].write(step * 20_000, &line, &me()).unwrap();
         contents[1][step as usize * 20_000..][..80].copy_from_slice(&line);
-        volume.sync_all(&me()).unwrap();
+        volume.files().sync_all(&me()).unwrap();
     }
     files[2].allocate(MIB..5 * MIB, PUNCH, &me()).unwrap();
     contents[2][MIB as usize..5 * MIB as usize].fill(0);
-    volume.change(volume.find("cut"), Change { size: Some(MIB), ..Change::default() }, &me()).unwrap();
+    volume
+        .names()
+        .change(volume.find("cut"), Change { size: Some(MIB), ..Change::default() }, &me())
+        .unwrap();
     contents[3].truncate(MIB as usize);
 
     // The files hold 9 MiB. Up to a quarter of a row may stay wasted while a file changes.
@@ -330,8 +351,10 @@ fn a_host_that_is_known_to_be_full_gets_no_new_data_until_it_has_room() {
     assert_eq!(later.allocate(0..MIB, SET_ASIDE, &me()), Err(Error::NoSpace));
 
     drop(early);
-    ["early", "first"].iter().for_each(|name| volume.unlink(Ino::ROOT, name.as_bytes(), false).unwrap());
-    eventually("nothing waited for room", || volume.sync_all(&me()).is_ok());
+    ["early", "first"]
+        .iter()
+        .for_each(|name| volume.names().unlink(Ino::ROOT, name.as_bytes(), false).unwrap());
+    eventually("nothing waited for room", || volume.files().sync_all(&me()).is_ok());
     assert_eq!(later.write(0, b"new", &me()), Err(Error::NoSpace), "the host is still full");
     assert_ne!(volume.status().health, Health::Healthy);
     set_full(false);
@@ -346,9 +369,9 @@ fn the_same_damage_to_all_disks_leaves_a_copy_of_the_log() {
     let bytes = noise(1, 30 * MIB);
     volume.put("film", &bytes);
     for _ in 0..3 {
-        volume.journal.log.lock().needs_checkpoint = true;
-        volume.commit(&me()).unwrap();
-        let copies = volume.config.read().log.copies.clone();
+        volume.meta().lock_log().request_checkpoint();
+        volume.meta().sync(&me()).unwrap();
+        let copies = volume.meta().config().log.copies.clone();
         let mut starts = Vec::from_iter(copies.iter().map(|copy| copy.pieces[0].start));
         starts.sort_unstable();
         assert!(starts.len() == 3 && starts.windows(2).all(|pair| pair[1] - pair[0] > 2 * MIB), "{starts:?}");

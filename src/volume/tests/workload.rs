@@ -2,9 +2,15 @@
 
 use super::bench::{Mounted, Shelf, WRITE, me, noise, write_all};
 use crate::catalog::{Attrs, Ino, Kind, Rename};
+use crate::file::Allocation;
+use crate::file::Error;
+use crate::file::Handle;
+use crate::file::Result;
 use crate::layout::Redundancy;
+use crate::maintenance::PeriodError;
 use crate::units::MIB;
-use crate::volume::{Allocation, Change, Error, Handle, Result};
+use crate::volume;
+use crate::volume::Change;
 use std::collections::BTreeMap;
 
 type Names = BTreeMap<(Ino, String), Ino>;
@@ -33,10 +39,11 @@ pub struct Workload {
 impl Workload {
     pub fn new(volume: &Mounted, random: fastrand::Rng) -> Self {
         let folder = volume
+            .names()
             .make(Ino::ROOT, Some(b"folder"), Attrs::new(Kind::Folder, 0o755, 0, 0), None, &me())
             .unwrap()
             .ino;
-        volume.commit(&me()).unwrap();
+        volume.meta().sync(&me()).unwrap();
         Self {
             random,
             folders: [Ino::ROOT, folder],
@@ -77,13 +84,13 @@ impl Workload {
         let (name, other) = (self.any_name(), self.any_name());
         let names = self.names.last().unwrap();
         let (Some(&ino), occupant) = (names.get(&name), names.get(&other).copied()) else {
-            let (stat, handle) = volume.create_file(
+            let (stat, handle) = volume.names().create_file(
                 name.0,
                 Some(name.1.as_bytes()),
                 Attrs::new(Kind::File, 0o644, 0, 0),
                 &me(),
             )?;
-            volume.forget(stat.ino, 1);
+            volume.names().forget(stat.ino, 1);
             self.contents.insert(stat.ino, vec![Vec::new()]);
             self.handles.insert(stat.ino, handle);
             self.change_names(|names| _ = names.insert(name, stat.ino));
@@ -94,27 +101,28 @@ impl Workload {
             (0, _) => {
                 self.change_names(|names| _ = names.remove(&name));
                 self.handles.remove(&ino);
-                volume.unlink(from.0, from.1, false)
+                volume.names().unlink(from.0, from.1, false)
             }
             (1, _) if occupant != Some(ino) => {
                 self.change_names(|names| _ = (names.remove(&name), names.insert(other.clone(), ino)));
                 self.handles.retain(|held, _| Some(*held) != occupant);
-                volume.rename(from, to, Rename::Replace, &me())
+                volume.names().rename(from, to, Rename::Replace, &me())
             }
             (2, Some(occupant)) => {
                 self.change_names(|names| names.extend([(name.clone(), occupant), (other.clone(), ino)]));
-                volume.rename(from, to, Rename::Exchange, &me())
+                volume.names().rename(from, to, Rename::Exchange, &me())
             }
             (2, None) => {
                 self.change_names(|names| _ = names.insert(other.clone(), ino));
-                volume.link(ino, to.0, to.1, &me()).map(|_| volume.forget(ino, 1))
+                volume.names().link(ino, to.0, to.1, &me()).map(|_| volume.names().forget(ino, 1))
             }
             (3 | 4, _) => {
                 self.handles.remove(&ino);
                 Ok(())
             }
             (5, _) => {
-                volume.set(
+                set(
+                    volume,
                     ino,
                     "layout",
                     self.random.choice(["horizontal", "vertical", "clustered"]).unwrap(),
@@ -123,16 +131,18 @@ impl Workload {
             }
             (6, _) => {
                 self.handles.remove(&ino);
-                volume.set(ino, "rate", "500k")?;
-                match volume.set(ino, "period", self.random.choice(["0", "3s", "5s", "2m"]).unwrap()) {
+                set(volume, ino, "rate", "500k")?;
+                match set(volume, ino, "period", self.random.choice(["0", "3s", "5s", "2m"]).unwrap()) {
                     Ok(()) if self.random.bool() => volume.try_rest(),
-                    Ok(()) | Err(Error::NoRate | Error::Busy(_) | Error::NoSpace) => Ok(()),
+                    Ok(()) | Err(Error::Busy(_) | Error::NoSpace) => Ok(()),
                     Err(error) => Err(error),
                 }
             }
             _ => {
-                let handle =
-                    self.handles.remove(&ino).map_or_else(|| volume.open_file(ino, WRITE, &me()), Ok)?;
+                let handle = self
+                    .handles
+                    .remove(&ino)
+                    .map_or_else(|| volume.names().open_file(ino, WRITE, &me()), Ok)?;
                 let outcome = self.use_file(volume, ino, &handle);
                 self.handles.insert(ino, handle);
                 outcome
@@ -151,7 +161,10 @@ impl Workload {
         match self.random.u8(..16) {
             0 => {
                 self.change_content(ino, |content| content.resize(start, 0));
-                volume.change(ino, Change { size: Some(start as u64), ..Change::default() }, &me()).map(drop)
+                volume
+                    .names()
+                    .change(ino, Change { size: Some(start as u64), ..Change::default() }, &me())
+                    .map(drop)
             }
             1 | 2 => {
                 let clear = self.random.bool();
@@ -200,7 +213,7 @@ impl Workload {
     pub fn verify(&mut self, volume: &Mounted) -> Result<(), Error> {
         let mut found = Names::new();
         for folder in self.folders {
-            volume.list(folder, 2, |_, name, ino, kind| {
+            volume.names().list(folder, 2, |_, name, ino, kind| {
                 found.extend(
                     (kind == Kind::File).then(|| ((folder, String::from_utf8_lossy(name).into()), ino)),
                 );
@@ -223,7 +236,7 @@ impl Workload {
                 if states.contains(&content) { None } else { (0..content.len()).find(|at| !was_held(*at)) };
             assert_eq!(wrong, None, "{ino:?} holds a byte that it has not held since it was synced");
             assert_eq!(
-                volume.stat(ino)?.links as usize,
+                volume.names().stat(ino)?.links as usize,
                 found.values().filter(|other| **other == ino).count()
             );
             contents.insert(ino, vec![content]);
@@ -236,28 +249,34 @@ impl Workload {
     pub fn assert_no_leak(&mut self, volume: &Mounted) {
         self.close_all();
         for (folder, name) in self.names.last().unwrap().keys() {
-            volume.unlink(*folder, name.as_bytes(), false).unwrap();
+            volume.names().unlink(*folder, name.as_bytes(), false).unwrap();
         }
         volume.rest();
         super::bench::eventually("all space came back", || {
-            volume.commit(&me()).unwrap();
-            let log = volume.journal.log.lock();
+            volume.meta().sync(&me()).unwrap();
+            let log = volume.meta().lock_log();
             let held = log
+                .log()
                 .standby
                 .iter()
-                .chain(&volume.config.read().log.copies)
+                .chain(&volume.meta().config().log.copies)
                 .map(|copy| copy.capacity())
                 .sum::<u64>();
-            let space = volume.space.lock();
-            volume.config.read().members().map(|(disk, _)| space.used_on(disk)).sum::<u64>() == held
+            let space = volume.store().space();
+            volume.meta().config().members().map(|(disk, _)| space.used_on(disk)).sum::<u64>() == held
         });
         assert_eq!(
-            (
-                volume.inode_count(),
-                volume.promised.total(),
-                volume.reserved.load(std::sync::atomic::Ordering::SeqCst)
-            ),
+            (volume.names().inode_count(), volume.store().promised().total(), volume.store().reserved()),
             (2, 0, 0)
         );
+    }
+}
+
+/// An empty file takes no period, which is no fault.
+fn set(volume: &Mounted, ino: Ino, name: &str, value: &str) -> Result<()> {
+    match volume.set(ino, name, value) {
+        Ok(()) | Err(volume::Error::Period(PeriodError::NoRate)) => Ok(()),
+        Err(volume::Error::File(error)) => Err(error),
+        Err(error) => panic!("{name}={value}: {error}"),
     }
 }

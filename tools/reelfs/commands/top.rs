@@ -28,16 +28,15 @@ pub fn run(admin: &Admin, every: Duration) -> Result<()> {
     let mut view = View { before: (status.disks.clone(), 1.0), status, first_stream: 0 };
     let mut terminal = ratatui::try_init()?;
     let mut watch = || {
-        let (mut looked, mut wait) = (Instant::now(), Duration::from_millis(200));
+        let mut looked = Instant::now();
+        let mut wait = Duration::from_millis(200);
         loop {
             terminal.draw(|frame| view.draw(frame))?;
             if !event::poll(wait.saturating_sub(looked.elapsed()))? {
                 let old = std::mem::replace(&mut view.status, admin.status()?);
-                (view.before, looked, wait) = (
-                    (old.disks, looked.elapsed().as_secs_f64()),
-                    Instant::now(),
-                    every.max(Duration::from_millis(100)),
-                );
+                view.before = (old.disks, looked.elapsed().as_secs_f64());
+                looked = Instant::now();
+                wait = every.max(Duration::from_millis(100));
             } else if let Event::Key(key) = event::read()? {
                 let step = match key.code {
                     KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return Ok(()),
@@ -61,7 +60,8 @@ pub fn run(admin: &Admin, every: Duration) -> Result<()> {
 /// The parts differ in shade as well as in colour.
 fn bar(width: u16, parts: [f64; 2]) -> Line<'static> {
     let cells = |part: f64| (part.clamp(0.0, 1.0) * f64::from(width)).round() as usize;
-    let (first, both) = (cells(parts[0]), cells(parts[0] + parts[1]));
+    let first = cells(parts[0]);
+    let both = cells(parts[0] + parts[1]);
     Line::from(vec![
         "█".repeat(first).green(),
         "▒".repeat(both.saturating_sub(first)).blue(),
@@ -79,7 +79,8 @@ fn right(text: impl ToString) -> Line<'static> {
 
 impl View {
     fn draw(&self, frame: &mut Frame) {
-        let (status, area) = (&self.status, frame.area());
+        let status = &self.status;
+        let area = frame.area();
         let refusals =
             status.refusals.iter().rev().take(2).map(|refused| format!("refused {}", refusal(refused)));
         let busy_drives = status.drives.iter().filter(|drive| drive.state != "idle").map(drive);
@@ -169,10 +170,8 @@ impl View {
         let shown =
             streams.iter().skip(self.first_stream.min(streams.len().saturating_sub(rows))).take(rows).map(
                 |stream| {
-                    let (seconds, state) = (
-                        stream.buffered_seconds,
-                        alarming(word(&stream.state), !stream.guaranteed || stream.stalls > 0),
-                    );
+                    let seconds = stream.buffered_seconds;
+                    let state = alarming(word(&stream.state), !stream.guaranteed || stream.stalls > 0);
                     Row::new([
                         state,
                         stream.process.clone().into(),

@@ -98,7 +98,10 @@ fn conclude(status: &Status, wait: &Wait, text: String) -> Result<ExitCode> {
 
 fn spec(new: &NewDisk) -> Result<DiskSpec> {
     let mut spec = DiskSpec::new(&new.new)?;
-    (spec.size, spec.model, spec.link, spec.force) = (new.size, new.disk_model, new.link, new.force);
+    spec.size = new.size;
+    spec.model = new.disk_model;
+    spec.link = new.link;
+    spec.force = new.force;
     Ok(spec)
 }
 

@@ -18,8 +18,8 @@ impl World {
         });
 
         let view = || {
-            let config = volume.config.read().clone();
-            (config, volume.engine.health.failed(), volume.status().health)
+            let config = volume.meta().config();
+            (config, volume.io().health().failed(), volume.status().health)
         };
         let before = view();
         let mut snapshot = self.drives.snapshot();
@@ -43,8 +43,8 @@ impl World {
         let copy = snapshot.try_mount("ro,degraded").unwrap();
         for (name, bytes) in &self.files {
             let ino = copy.find(name);
-            if is_cold(&copy.catalog.read(), ino) {
-                assert!(!good_copies(&copy.catalog.read(), ino, bytes).is_empty(), "{name} has no good copy");
+            if is_cold(&copy.meta().view(), ino) {
+                assert!(!good_copies(&copy.meta().view(), ino, bytes).is_empty(), "{name} has no good copy");
             } else {
                 assert!(
                     copy.content(ino).is_ok_and(|found| found == *bytes),

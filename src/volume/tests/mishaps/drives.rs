@@ -4,8 +4,8 @@ use super::beside;
 use crate::disk::model::{ModelDisk, Power};
 use crate::disk::{Buffer, Disk};
 use crate::layout::Redundancy;
+use crate::maintenance::NewDisk;
 use crate::units::MIB;
-use crate::volume::NewDisk;
 use crate::volume::tests::bench::{Mounted, Shelf, noise};
 use crate::volume::tests::identity::make_swap;
 use parking_lot::Mutex;
@@ -139,13 +139,13 @@ impl Drives {
 
     /// Whether a disk that answers is left out, as one is for a while that has dropped out often.
     pub fn has_returned_often(&self, volume: &Mounted) -> bool {
-        volume.engine.health.failed().iter().any(|disk| volume.array.condition(disk).has_returned)
+        volume.io().health().failed().iter().any(|disk| volume.io().array().condition(disk).has_returned)
     }
 
     /// Runs `work`, and mends all disks if the volume comes to wait for them.
     pub fn attended<T>(&self, volume: &Mounted, work: impl FnOnce() -> T) -> T {
         beside(work, || {
-            if volume.engine.health.outage().is_some() {
+            if volume.io().health().outage().is_some() {
                 self.mend_all();
             }
         })

@@ -14,8 +14,8 @@ use crate::catalog::Ino;
 use crate::disk::DiskId;
 use crate::layout::Redundancy;
 use crate::report::Health;
+use crate::tier::Job;
 use crate::units::{KIB, MIB};
-use crate::volume::Job;
 use drives::{DISK_MEBIBYTES, Drives};
 use shelves::Shelves;
 use std::collections::BTreeMap;
@@ -58,14 +58,17 @@ impl World {
         let new = (order < 3).then(|| self.drives.new_disk());
         let foreign = (order == 3).then(|| self.drives.foreign_disk(&mut self.random));
         let outcome = self.drives.attended(volume, || match (order, new) {
-            (0, Some(new)) => volume.add_disk(&new).map(drop),
-            (_, Some(new)) => volume.replace_disk(old, &new, order == 1).map(drop),
+            (0, Some(new)) => volume.maintenance().disks().add_disk(&new).map(drop),
+            (_, Some(new)) => volume.maintenance().disks().replace_disk(old, &new, order == 1).map(drop),
             (3, _) => {
-                assert!(volume.add_disk(&foreign.unwrap()).is_err(), "a disk with data was taken");
+                assert!(
+                    volume.maintenance().disks().add_disk(&foreign.unwrap()).is_err(),
+                    "a disk with data was taken"
+                );
                 Ok(())
             }
-            (4, _) => volume.remove_disk(old, true),
-            _ => Ok(volume.scrub(true)?),
+            (4, _) => volume.maintenance().disks().remove_disk(old, true),
+            _ => Ok(volume.maintenance().disks().scrub(true)?),
         });
         if order < 3 && outcome.is_err() {
             self.drives.take_away_unused(volume);
@@ -101,6 +104,17 @@ impl World {
     /// Unmounts or cuts the power, and mounts again with whichever disks are there.
     fn restart(&mut self, volume: Mounted) -> Mounted {
         self.drives.end_pauses();
+        // Where half of the disks can make a volume, mounting each half with `degraded` gives two histories.
+        let can_split = volume.status().disks.len() <= 2 * self.redundancy.tolerance();
+        if can_split && !volume.io().health().untrusted().is_empty() {
+            self.drives.mend_all();
+        }
+        if !self.drives.has_faults() {
+            eventually("the volume had found its disks", || {
+                volume.look_at_disks();
+                volume.status().health != Health::Failed
+            });
+        }
         if self.random.bool() {
             let closed = volume.close();
             println!("  unmount: {closed:?}");
@@ -127,8 +141,8 @@ impl World {
         let volume = if self.drives.has_returned_often(&volume) { self.restart(volume) } else { volume };
         eventually("all disks were in use", || {
             volume.look_at_disks();
-            let health = &volume.engine.health;
-            health.outlook().untrusted.is_empty() && volume.status().health != Health::Failed
+            let health = volume.io().health();
+            health.untrusted().is_empty() && volume.status().health != Health::Failed
         });
         // A medium that was away is read again only after this, or some minutes.
         run(&volume, Job::Verify { media: Vec::new() }).unwrap();
@@ -155,7 +169,7 @@ fn write(volume: &Mounted, files: &mut BTreeMap<String, Vec<u8>>, random: &mut f
         let start = random.usize(..content.len().min(MIB as usize));
         content.resize(content.len().max(start + bytes.len()), 0);
         content[start..][..bytes.len()].copy_from_slice(&bytes);
-        let file = volume.open_file(volume.find(&name), WRITE, &me()).unwrap();
+        let file = volume.names().open_file(volume.find(&name), WRITE, &me()).unwrap();
         write_all(&file, start as u64, &bytes).unwrap();
         file.sync(&me()).unwrap();
         return;
@@ -163,7 +177,7 @@ fn write(volume: &Mounted, files: &mut BTreeMap<String, Vec<u8>>, random: &mut f
     if files.len() == MOST_FILES {
         let name = random.choice(files.keys()).unwrap().clone();
         files.remove(&name);
-        volume.unlink(Ino::ROOT, name.as_bytes(), false).unwrap();
+        volume.names().unlink(Ino::ROOT, name.as_bytes(), false).unwrap();
     }
     let name = format!("{}{}", random.choice(["film", "note"]).unwrap(), random.u32(..));
     println!("  write {name}");

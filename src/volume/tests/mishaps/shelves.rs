@@ -36,7 +36,7 @@ impl Shelves {
         let folders = ["one", "two"].map(|name| top.path().join(name));
         folders.iter().for_each(|folder| fs::create_dir(folder).unwrap());
         let names = folders.iter().map(|folder| folder.to_str().unwrap().into()).collect();
-        volume.add_library(LibrarySource::Shelf { folders: names, active: 2 }).unwrap();
+        volume.tier().add_library(LibrarySource::Shelf { folders: names, active: 2 }).unwrap();
         Self { _top: top, folders }
     }
 
@@ -56,7 +56,7 @@ impl Shelves {
             return mend(folder);
         }
         let films = Vec::from_iter(films.iter().map(|(name, bytes)| (volume.find(name), bytes)));
-        let catalog = volume.catalog.read();
+        let catalog = volume.meta().view();
         let mut victims = Vec::new();
         for (ino, bytes) in films {
             let (here, elsewhere): (Vec<_>, Vec<_>) =

@@ -53,12 +53,13 @@ struct Applied {
 
 /// What each site does with each clip, in the order of time.
 fn steps(plan: &Deliveries, lead: f64) -> Vec<(f64, &str, &str, Step<'_>)> {
-    let (mut steps, mut needs) = (Vec::new(), BTreeMap::<_, Vec<(f64, f64)>>::new());
+    let mut steps = Vec::new();
+    let mut needs = BTreeMap::<_, Vec<(f64, f64)>>::new();
     let mut need = |site, clip, from, until| needs.entry((site, clip)).or_default().push((from, until));
     for sent in &plan.transfers {
-        sent.route
-            .iter()
-            .for_each(|site| need(site, &sent.clip, sent.unix_time, sent.unix_time + sent.seconds));
+        for site in sent.route.iter() {
+            need(site, &sent.clip, sent.unix_time, sent.unix_time + sent.seconds);
+        }
         // Each site begins before the next asks it, so that it fetches by the planned route.
         let early = |hop: usize| lead * (1.0 - hop as f64 / (2 * sent.route.len()) as f64);
         steps.extend(sent.route.windows(2).enumerate().map(|(hop, pair)| {
@@ -74,9 +75,9 @@ fn steps(plan: &Deliveries, lead: f64) -> Vec<(f64, &str, &str, Step<'_>)> {
             Step::Reserve { at: seen.unix_time, seconds: seen.seconds },
         ));
     }
-    plan.residencies
-        .iter()
-        .for_each(|stay| need(&stay.site, &stay.clip, stay.from_unix_time, stay.until_unix_time));
+    for stay in plan.residencies.iter() {
+        need(&stay.site, &stay.clip, stay.from_unix_time, stay.until_unix_time);
+    }
     for ((site, clip), mut times) in
         needs.into_iter().filter(|((site, _), _)| !plan.warehouses.contains(site))
     {
@@ -146,7 +147,8 @@ pub fn run(Apply { plan, sites, lead, format }: Apply) -> Result<ExitCode> {
     let links: Vec<_> = links.collect::<Result<_>>()?;
 
     let failures = std::thread::scope(|scope| {
-        let (mut waiting, mut bookings) = (Vec::new(), Vec::<(&PathBuf, u64)>::new());
+        let mut waiting = Vec::new();
+        let mut bookings = Vec::<(&PathBuf, u64)>::new();
         for (time, admin, path, step) in &own {
             std::thread::sleep(time.duration_since(SystemTime::now()).unwrap_or_default());
             let order: Result<Option<Order>> = match *step {

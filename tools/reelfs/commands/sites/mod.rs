@@ -87,7 +87,8 @@ fn show(plan: &Deliveries) -> String {
     });
     let residencies = plan.residencies.iter().map(|stay| {
         let from = if stay.already_cached { "already cached".into() } else { moment(stay.from_unix_time) };
-        let (last, until) = (moment(stay.last_start_unix_time), moment(stay.until_unix_time));
+        let last = moment(stay.last_start_unix_time);
+        let until = moment(stay.until_unix_time);
         vec![name(&stay.site), name(&stay.clip), from, last, until, money(stay.cost)]
     });
     let links = plan.links.iter().map(|link| {
